@@ -1,0 +1,31 @@
+import type { Address } from './address.ts';
+import type { Cancellation } from './cancellation.ts';
+import type { PacketConn } from './packets.ts';
+import type { Stream } from './stream.ts';
+
+export interface DialOptions {
+  /** Gives up a dial that is under way. It has no effect on a stream that has been returned. */
+  readonly cancellation?: Cancellation;
+  /**
+   * Judges each IP address just before it is dialled or sent to. It is about the target, so a proxy outbound does not
+   * pass it on for the hop to its own server.
+   */
+  readonly permits?: (dialled: Address) => boolean;
+}
+
+/** A port that waits for one connection from a given peer, as SOCKS BIND asks. */
+export interface Binding {
+  readonly address: Address;
+  /** Rejects when the dial's cancellation fires, which also frees the port. */
+  readonly accepted: Promise<{ stream: Stream; from: Address }>;
+}
+
+/** A way out. A dialer is built from another dialer, so a chain needs no code of its own. */
+export interface Dialer {
+  /** The stream is paused. */
+  connect(target: Address, options: DialOptions): Promise<Stream>;
+  /** Absent when this way cannot carry datagrams. Failures arrive through the handler's `onClose`. */
+  openPackets?(options: DialOptions): PacketConn;
+  /** Absent when this way cannot accept connections. */
+  bind?(peer: Address, options: DialOptions): Promise<Binding>;
+}

@@ -1,0 +1,68 @@
+import type { Counters } from '../base/counters.ts';
+import type { Log } from '../base/log.ts';
+import type { Address } from './address.ts';
+import type { Cancellation } from './cancellation.ts';
+import type { Binding } from './dialer.ts';
+import type { PacketConn, Peer } from './packets.ts';
+import type { Stream } from './stream.ts';
+
+/** Who asks. `key` is the id of the key, or the name of the user, that authenticated. */
+export interface Origin {
+  readonly source: Address;
+  readonly key?: string;
+}
+
+/** Who asks, for where. */
+export interface Flow extends Origin {
+  readonly target: Address;
+}
+
+/** The inbound's half of a UDP mapping. It may hold the protocol's state for that client. */
+export interface MappingClient {
+  /** Passes a datagram from `from` on to the client. False if it was dropped. */
+  reply(bytes: Buffer, from: Address): boolean;
+}
+
+/** One client's full-cone UDP association. It closes by itself when it expires or is evicted. */
+export interface Mapping {
+  readonly client: MappingClient;
+  send(bytes: Buffer, target: Address): void;
+  close(): void;
+}
+
+/** All that an inbound knows of the way out. Policy, rules and limits are behind it. */
+export interface Router {
+  /** Whether any outbound that this inbound can reach carries datagrams. */
+  readonly carriesPackets: boolean;
+  connect(flow: Flow, cancellation: Cancellation): Promise<Stream>;
+  /** Rejects with EUNSUPPORTED when the outbound cannot accept connections. */
+  bind(flow: Flow, cancellation: Cancellation): Promise<Binding>;
+  /** The live mapping with this id. Ids are the inbound's own, and outlast a reload. */
+  findMapping(id: string): Mapping | undefined;
+  /** Nothing when a limit refuses this client. */
+  openMapping(id: string, origin: Origin, client: MappingClient): Mapping | undefined;
+}
+
+/** An accepted connection. Until it is admitted, it has a deadline and is the first to go when descriptors run out. */
+export interface Arrival {
+  readonly source: Address;
+  readonly local: Address;
+  /** The client has made a valid request: lifts the deadline. */
+  admit(): void;
+  /** The client has no request under way any more: starts a new deadline. */
+  dismiss(): void;
+}
+
+/** The protocol behind a port. The engine owns the sockets, and binds TCP, UDP or both by the methods present. */
+export interface Inbound {
+  /** `stream` is paused. If the promise rejects, the engine aborts the stream. */
+  acceptStream?(stream: Stream, arrival: Arrival): Promise<void>;
+  /** `bytes` is borrowed. If this throws, the engine counts the datagram as malformed. */
+  acceptPacket?(bytes: Buffer, from: Peer, socket: PacketConn): void;
+}
+
+export interface InboundContext {
+  readonly router: Router;
+  readonly log: Log;
+  readonly counters: Counters;
+}

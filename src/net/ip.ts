@@ -1,0 +1,83 @@
+import { isIPv4, isIPv6 } from 'node:net';
+
+/** 4 or 6 for an IP address in its usual notation; 0 for anything else, `0x7f.1` and `fe80::1%eth0` included. */
+export function ipFamily(host: string): 0 | 4 | 6 {
+  if (isIPv4(host)) return 4;
+  return host.includes(':') && !host.includes('%') && isIPv6(host) ? 6 : 0;
+}
+
+/** Writes the 4 bytes of a valid IPv4 address. */
+export function writeIpv4(host: string, out: Uint8Array, offset: number): void {
+  let at = offset;
+  let value = 0;
+  for (let i = 0; i < host.length; i++) {
+    const digit = host.charCodeAt(i) - 48;
+    if (digit >= 0) value = value * 10 + digit;
+    else {
+      out[at++] = value;
+      value = 0;
+    }
+  }
+  out[at] = value;
+}
+
+function groupBytes(groups: string): number[] {
+  if (groups === '') return [];
+  return groups.split(':').flatMap((group) => {
+    if (group.includes('.')) return group.split('.').map(Number);
+    const value = Number.parseInt(group, 16);
+    return [value >> 8, value & 0xff];
+  });
+}
+
+/** The 4 or 16 bytes of an IP address, or nothing for a name. */
+export function ipBytes(host: string): Buffer | undefined {
+  const family = ipFamily(host);
+  if (family === 0) return undefined;
+  const bytes = Buffer.alloc(family === 4 ? 4 : 16);
+  if (family === 4) writeIpv4(host, bytes, 0);
+  else {
+    const [head = '', tail = ''] = host.split('::');
+    const last = groupBytes(tail);
+    bytes.set(groupBytes(head));
+    bytes.set(last, 16 - last.length);
+  }
+  return bytes;
+}
+
+export function readIpv4(bytes: Buffer, at: number): string {
+  return `${bytes[at]}.${bytes[at + 1]}.${bytes[at + 2]}.${bytes[at + 3]}`;
+}
+
+/** The text of RFC 5952, except that an IPv4-mapped address is written as the IPv4 address it stands for. */
+export function readIpv6(bytes: Buffer, at: number): string {
+  if (bytes.readInt32BE(at + 8) === 0xffff && bytes.readInt32BE(at) === 0 && bytes.readInt32BE(at + 4) === 0) {
+    return readIpv4(bytes, at + 12);
+  }
+  const groups: string[] = [];
+  let zeros = 0;
+  let longest = 1;
+  let longestEnd = 0;
+  for (let i = 0; i < 8; i++) {
+    const value = bytes.readUInt16BE(at + 2 * i);
+    groups.push(value.toString(16));
+    zeros = value === 0 ? zeros + 1 : 0;
+    if (zeros > longest) [longest, longestEnd] = [zeros, i + 1];
+  }
+  if (longestEnd === 0) return groups.join(':');
+  return `${groups.slice(0, longestEnd - longest).join(':')}::${groups.slice(longestEnd).join(':')}`;
+}
+
+/** One spelling for each IP address, so that text comparison is address comparison. Names are left alone. */
+export function canonicalHost(host: string): string {
+  const bytes = host.includes(':') ? ipBytes(host) : undefined;
+  return bytes ? readIpv6(bytes, 0) : host;
+}
+
+export function isUnspecified(host: string): boolean {
+  return host === '::' || host === '0.0.0.0';
+}
+
+export function isLoopback(host: string): boolean {
+  return host === '::1' || (host.startsWith('127.') && isIPv4(host));
+}

@@ -1,0 +1,42 @@
+// Counts our sockets against the process's limit, so that room is made before the kernel has to refuse anyone.
+import { readFileSync } from 'node:fs';
+
+/** Left for the runtime's own descriptors, for files, and for sockets that are still closing. */
+const RESERVE = 64;
+const LIMIT_WHERE_UNKNOWN = 10_240;
+
+function readLimit(): number {
+  try {
+    return Number(/^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1] ?? Infinity);
+  } catch {
+    return LIMIT_WHERE_UNKNOWN;
+  }
+}
+
+const limit = readLimit();
+const budget = Math.max(limit - RESERVE, limit / 2);
+const shedders = new Set<() => boolean>();
+let open = 0;
+
+/** `shed` closes one expendable socket and returns true, or has none. Returns the way to withdraw it. */
+export function onShortage(shed: () => boolean): () => void {
+  shedders.add(shed);
+  return () => shedders.delete(shed);
+}
+
+export function shedOne(): boolean {
+  for (const shed of shedders) if (shed()) return true;
+  return false;
+}
+
+export function socketOpened(): void {
+  if (++open > budget) shedOne();
+}
+
+export function socketClosed(): void {
+  open--;
+}
+
+export function openSockets(): number {
+  return open;
+}

@@ -1,0 +1,38 @@
+import type { Address } from '../address.ts';
+import type { Cancellation } from '../cancellation.ts';
+import type { PacketConn } from '../packets.ts';
+import type { Stream } from '../stream.ts';
+
+export interface TcpStream extends Stream {
+  readonly remote: Address;
+  readonly local: Address;
+}
+
+export interface UdpSocket extends PacketConn {
+  readonly local: Address;
+}
+
+export interface Listener {
+  readonly local: Address;
+  /** Stops accepting. Accepted connections go on. */
+  close(): void;
+}
+
+export interface SocketOptions {
+  /** Makes a socket bound to `::` leave IPv4 alone. */
+  readonly ipv6Only?: boolean;
+  /** For a UDP socket that serves clients: larger buffers, and replies from the address that each client used. */
+  readonly serving?: boolean;
+}
+
+/** Plain TCP and UDP. Hosts are IP addresses: nothing here resolves a name. Port 0 binds a free port. */
+export interface Sockets {
+  connect(to: Address, options: SocketOptions, cancellation?: Cancellation): Promise<TcpStream>;
+  listen(at: Address, options: SocketOptions, accept: (stream: TcpStream) => void): Promise<Listener>;
+  bindUdp(at: Address, options: SocketOptions): Promise<UdpSocket>;
+}
+
+export const KEEP_ALIVE_SECONDS = 60;
+export const LISTEN_BACKLOG = 4096;
+/** Asked of the kernel for a serving UDP socket, which grants at most `net.core.rmem_max`. */
+export const SERVING_BUFFER_BYTES = 4 * 1024 * 1024;

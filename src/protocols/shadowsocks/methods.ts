@@ -1,0 +1,41 @@
+import { UsageError } from '../../base/errors.ts';
+import type { Cipher } from '../../crypto/ciphers.ts';
+
+export interface Method {
+  readonly name: string;
+  readonly edition: 2017 | 2022;
+  readonly cipher: Cipher;
+  /** Also the length of a salt. */
+  readonly keyBytes: number;
+}
+
+export const METHODS: readonly Method[] = [
+  { name: 'chacha20-ietf-poly1305', edition: 2017, cipher: 'chacha20-poly1305', keyBytes: 32 },
+  { name: 'xchacha20-ietf-poly1305', edition: 2017, cipher: 'xchacha20-poly1305', keyBytes: 32 },
+  { name: 'aes-128-gcm', edition: 2017, cipher: 'aes-128-gcm', keyBytes: 16 },
+  { name: 'aes-192-gcm', edition: 2017, cipher: 'aes-192-gcm', keyBytes: 24 },
+  { name: 'aes-256-gcm', edition: 2017, cipher: 'aes-256-gcm', keyBytes: 32 },
+  { name: '2022-blake3-aes-128-gcm', edition: 2022, cipher: 'aes-128-gcm', keyBytes: 16 },
+  { name: '2022-blake3-aes-256-gcm', edition: 2022, cipher: 'aes-256-gcm', keyBytes: 32 },
+  { name: '2022-blake3-chacha20-poly1305', edition: 2022, cipher: 'chacha20-poly1305', keyBytes: 32 },
+];
+
+export const DEFAULT_METHOD = 'chacha20-ietf-poly1305';
+
+/** The names of the IANA registry, which Outline and go-shadowsocks2 accept. */
+const ALIASES = new Map([
+  ['aead_chacha20_poly1305', 'chacha20-ietf-poly1305'],
+  ['aead_aes_128_gcm', 'aes-128-gcm'],
+  ['aead_aes_192_gcm', 'aes-192-gcm'],
+  ['aead_aes_256_gcm', 'aes-256-gcm'],
+]);
+
+export function findMethod(text: string): Method {
+  const name = text.trim().toLowerCase();
+  const method = METHODS.find((known) => known.name === (ALIASES.get(name) ?? name));
+  if (method) return method;
+  // In a garbled link, what stands in the cipher's place may be the password.
+  const shown = /^(aes|x?chacha|camellia|salsa|rc[24]|bf-|2022-|aead_|none$|plain$|table$)[\w-]{0,30}$/.test(name);
+  const choices = METHODS.map((known) => known.name).join(', ');
+  throw new UsageError(`unknown cipher${shown ? ` "${name}"` : ''}: use one of ${choices}`);
+}

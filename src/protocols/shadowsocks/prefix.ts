@@ -1,0 +1,21 @@
+import { UsageError } from '../../base/errors.ts';
+import type { Method } from './methods.ts';
+
+/** With fewer random bytes in a salt, keys and nonces would repeat. */
+const LEAST_RANDOM_BYTES = 8;
+const ADVISED_RANDOM_BYTES = 16;
+
+/** Reads Outline's notation, in which each character from U+0000 to U+00FF is one byte. */
+export function parsePrefix(text: string, { name, keyBytes }: Method): Buffer {
+  const prefix = Buffer.from(text, 'latin1');
+  if (prefix.toString('latin1') !== text) throw new UsageError('a prefix may hold only characters up to U+00FF');
+  const longest = keyBytes - LEAST_RANDOM_BYTES;
+  if (prefix.length > longest) {
+    throw new UsageError(`a prefix of ${prefix.length} bytes leaves too little random salt: ${name} allows ${longest}`);
+  }
+  return prefix;
+}
+
+export function leavesLittleSalt(prefix: Buffer, { keyBytes }: Method): boolean {
+  return keyBytes - prefix.length < ADVISED_RANDOM_BYTES;
+}

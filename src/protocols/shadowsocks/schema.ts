@@ -1,0 +1,41 @@
+import { z } from 'zod';
+import { UsageError } from '../../base/errors.ts';
+import { acceptedBy } from '../../base/fields.ts';
+import { address, inboundFields, network } from '../../net/fields.ts';
+import { parsePrefix } from './prefix.ts';
+import { parseSecret } from './secret.ts';
+
+const secretFields = {
+  method: z.string().describe('The cipher, such as chacha20-ietf-poly1305 or 2022-blake3-aes-256-gcm.'),
+  password: z.string().describe('For a 2022 method, the key in base64, or "identity key:user key".'),
+};
+
+const key = z.strictObject({ id: z.string().min(1), ...secretFields }).superRefine(
+  acceptedBy(({ method, password }) => {
+    if (parseSecret(method, password).identityKeys.length > 1) throw new UsageError('a server takes one identity key');
+  }),
+);
+
+export const shadowsocksInbound = z.strictObject({
+  type: z.literal('shadowsocks'),
+  ...inboundFields,
+  network: network.optional().describe('Default: both.'),
+  keys: z.array(key),
+});
+
+export const shadowsocksOutbound = z
+  .strictObject({
+    type: z.literal('shadowsocks'),
+    server: address,
+    ...secretFields,
+    prefix: z
+      .string()
+      .optional()
+      .describe('The first bytes of each TCP salt. Default: six random printable ones. Empty: a fully random salt.'),
+  })
+  .superRefine(
+    acceptedBy(({ method, password, prefix }) => parsePrefix(prefix ?? '', parseSecret(method, password).method)),
+  );
+
+export type ShadowsocksInboundOptions = z.infer<typeof shadowsocksInbound>;
+export type ShadowsocksOutboundOptions = z.infer<typeof shadowsocksOutbound>;
