@@ -1,0 +1,69 @@
+#!/usr/bin/env bash
+# Installs the programs that the interop suite, the recorder and the benchmark run. What is there already is left alone.
+# Usage: install-peers.sh [debian] [outline] [rust]     (default: all three)
+set -euo pipefail
+
+cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
+debian_tools=(curl dnsutils iproute2 microsocks shadowsocks-v2ray-plugin simple-obfs)
+outline_module=github.com/Jigsaw-Code/outline-ss-server
+outline_version=v1.9.2
+rust_version=1.25.0
+rust_features='logging multi-threaded server local local-tunnel local-socks4'
+rust_features+=' aead-cipher aead-cipher-extra aead-cipher-2022 stream-cipher'
+
+mkdir -p "$cache/bin"
+cache=$(realpath "$cache")
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+
+need() {
+  command -v "$1" >/dev/null || { echo "install-peers: $2 needs $1, which is not on the PATH" >&2; exit 1; }
+}
+
+apt_as_root() {
+  local sudo=()
+  ((EUID == 0)) || sudo=(sudo)
+  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -y --no-install-recommends -o DPkg::Lock::Timeout=300 "$@"
+}
+
+has_debian_tools() {
+  [[ $(dpkg-query -W -f '${db:Status-Status}\n' "${debian_tools[@]}" 2>&1 | sort -u) == installed ]]
+}
+
+install_debian() {
+  need apt-get shadowsocks-libev
+  if has_debian_tools && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
+  apt_as_root update
+  has_debian_tools || apt_as_root install "${debian_tools[@]}"
+  # Installing this package would enable and start a server, so it is only unpacked.
+  apt-get -qq download shadowsocks-libev
+  apt_as_root satisfy "$(dpkg-deb --field shadowsocks-libev_*.deb Depends)"
+  dpkg-deb --extract shadowsocks-libev_*.deb libev
+  install libev/usr/bin/ss-* "$cache/bin"
+}
+
+install_outline() {
+  local program=$cache/bin/outline-ss-server
+  if [[ $(go version -m "$program" 2>/dev/null) == *"$outline_module"$'\t'"$outline_version"$'\t'* ]]; then return; fi
+  need go outline-ss-server
+  # `go install` also asks for the module's list of versions, which not every module proxy serves.
+  printf 'module peers\n\ngo 1.23\n\nrequire %s %s\n' "$outline_module" "$outline_version" >go.mod
+  go build -mod=mod -o "$program" "$outline_module/cmd/outline-ss-server"
+}
+
+install_rust() {
+  if [[ -x $cache/bin/sslocal && $("$cache/bin/ssserver" --version 2>/dev/null) == *" $rust_version" ]]; then return; fi
+  need cargo shadowsocks-rust
+  cargo install shadowsocks-rust --quiet --force --version "$rust_version" --locked --root "$cache" \
+    --no-default-features --features "$rust_features" --bin ssserver --bin sslocal
+}
+
+(($# > 0)) || set -- debian outline rust
+for group; do
+  case $group in
+    debian | outline | rust) "install_$group" ;;
+    *) echo "install-peers: unknown group \"$group\": use debian, outline or rust" >&2; exit 2 ;;
+  esac
+  echo "install-peers: $group is ready"
+done
