@@ -11,6 +11,8 @@ export interface DialOptions {
    * pass it on for the hop to its own server.
    */
   readonly permits?: (dialled: Address) => boolean;
+  /** On whose behalf: a key's id or a client's address. When the resolver is full, whoever asks most gives way. */
+  readonly asker?: string;
 }
 
 /** A port that waits for one connection from a given peer, as SOCKS BIND asks. */

@@ -19,3 +19,7 @@ export class NetError extends Error {
     this.code = code;
   }
 }
+
+export function blockedTarget(): NetError {
+  return new NetError('EBLOCKED', 'the target policy refuses this address');
+}
