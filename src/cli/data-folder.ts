@@ -1,0 +1,75 @@
+import * as fs from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { codeOf, messageOf, UsageError } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
+
+const HAS_MODES = process.platform !== 'win32';
+const isShared = (path: string): boolean => HAS_MODES && (fs.statSync(path).mode & 0o077) !== 0;
+
+function defaultFolder(): string {
+  const { XDG_STATE_HOME, LOCALAPPDATA } = process.env;
+  if (XDG_STATE_HOME && isAbsolute(XDG_STATE_HOME)) return join(XDG_STATE_HOME, 'winnow');
+  if (process.platform === 'win32' && LOCALAPPDATA) return join(LOCALAPPDATA, 'winnow');
+  return join(homedir(), process.platform === 'darwin' ? 'Library/Application Support' : '.local/state', 'winnow');
+}
+
+/** Makes a folder's list of names durable. Windows cannot open a folder. */
+function syncFolder(folder: string): void {
+  if (process.platform === 'win32') return;
+  const descriptor = fs.openSync(folder, 'r');
+  try {
+    fs.fsyncSync(descriptor);
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}
+
+/** Creates the folder if need be, for its owner alone. Returns its absolute path. */
+export function openDataFolder(given: string | undefined, log: Log): string {
+  if (given === '') throw new UsageError('--data is empty: name a folder');
+  const folder = resolve(given ?? defaultFolder());
+  try {
+    const created = fs.mkdirSync(folder, { recursive: true, mode: 0o700 });
+    for (let at = folder; created && at.length >= created.length; at = dirname(at)) syncFolder(dirname(at));
+    if (!isShared(folder)) return folder;
+    // One that holds other things, or is somebody else's, may be shared on purpose.
+    const isOurs = fs.statSync(folder).uid === process.getuid?.() && fs.readdirSync(folder).length === 0;
+    if (isOurs) fs.chmodSync(folder, 0o700);
+    else log.warn('other users can look into the data folder: close it with chmod 700', { folder });
+    return folder;
+  } catch (error) {
+    throw new UsageError(`cannot use ${folder} for data (${messageOf(error)}): give --data a folder you can write to`);
+  }
+}
+
+/** The file appears whole or not at all, and is on disk on return. If another process was first, that one's stays. */
+function createOnce(path: string, text: string): void {
+  const draft = `${path}.${process.pid}.tmp`;
+  try {
+    fs.rmSync(draft, { force: true });
+    fs.writeFileSync(draft, text, { flag: 'wx', mode: 0o600, flush: true });
+    try {
+      fs.linkSync(draft, path);
+    } catch (error) {
+      // Some file systems have no hard links.
+      if (codeOf(error) !== 'EEXIST') fs.renameSync(draft, path);
+    }
+  } finally {
+    fs.rmSync(draft, { force: true });
+  }
+  syncFolder(dirname(path));
+}
+
+/** The bytes of a private file that is written once, from `create`, and never changed. */
+export async function readOrCreate(path: string, create: () => string | Promise<string>): Promise<Buffer> {
+  const text = fs.existsSync(path) ? undefined : await create();
+  try {
+    if (text !== undefined) createOnce(path, text);
+    const bytes = fs.readFileSync(path);
+    if (isShared(path) && fs.statSync(path).uid === process.getuid?.()) fs.chmodSync(path, 0o600);
+    return bytes;
+  } catch (error) {
+    throw new Error(`cannot use ${path} (${messageOf(error)}): check its permissions and the disk`);
+  }
+}

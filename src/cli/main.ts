@@ -1,0 +1,58 @@
+import { readFileSync } from 'node:fs';
+import { Command, CommanderError } from 'commander';
+import { codeOf, messageOf, UsageError } from '../base/errors.ts';
+import { escapeControls } from '../base/terminal.ts';
+import { addConnect } from './connect.ts';
+import { examples } from './help.ts';
+import { addLink } from './link.ts';
+import { addServe } from './serve.ts';
+
+const FAILED = 1;
+const WRONG_USAGE = 2;
+
+/** A secret typed in the wrong place must not come back in the complaint about it. */
+function report(message: string): void {
+  const links = process.argv.flatMap((word) => /:\/\/.+/s.exec(word) ?? []);
+  const safe = links
+    .reduce((text, link) => text.replaceAll(link, '://…'), message)
+    .replace(/(unknown option '(?:--[^=']*=|-[^-])).+'/, "$1…'");
+  process.stderr.write(`winnow: ${escapeControls(safe.trim().replaceAll('\n', ' '))}\n`);
+}
+
+async function printVersion(): Promise<void> {
+  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+  const { name, reason } = (await import('../net/core.ts')).dataPath;
+  process.stdout.write(`winnow ${version} (${name} data path${reason ? `: ${reason}` : ''})\n`);
+}
+
+function createProgram(): Command {
+  const program = new Command('winnow')
+    .description('A self-hosted, censorship-resistant proxy.')
+    .option('-V, --version', 'print the version and the data path in use')
+    .enablePositionalOptions()
+    .exitOverride()
+    .configureOutput({ outputError: (text) => report(`${text.replace(/^error: /, '').trim()} (see --help)`) })
+    .addHelpText('after', examples('winnow serve', "winnow connect 'ss://…'"));
+  for (const add of [addServe, addConnect, addLink]) add(program);
+  return program;
+}
+
+// A reader that has gone, as after `| head -1`, is no failure. A full disk is one.
+process.stderr.on('error', () => {});
+process.stdout.on('error', (error) => {
+  if (codeOf(error) === 'EPIPE') return;
+  report(`cannot write to standard output: ${error.message}`);
+  process.exitCode = FAILED;
+});
+
+try {
+  // Commander's own --version wants its text beforehand, which would load the native core for every command.
+  if (process.argv[2] === '--version' || process.argv[2] === '-V') await printVersion();
+  else await createProgram().parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : WRONG_USAGE;
+  else {
+    report(messageOf(error));
+    process.exitCode = error instanceof UsageError ? WRONG_USAGE : FAILED;
+  }
+}

@@ -1,0 +1,156 @@
+// ss://USER@host:port[/?plugin=…&prefix=…][#name], where USER is "method:password" in base64 or percent-encoded
+// (SIP002), and the older ss://BASE64(method:password@host:port)[#name].
+// Any part of a garbled link may be its password, so no error quotes one.
+import { isUtf8 } from 'node:buffer';
+import { domainToASCII } from 'node:url';
+import { UsageError } from '../../base/errors.ts';
+import { type Address, formatAddress, parseAddress } from '../../net/address.ts';
+import { parsePrefix } from './prefix.ts';
+import type { ShadowsocksOutboundOptions } from './schema.ts';
+import { parseSecret } from './secret.ts';
+
+export interface Link extends Address {
+  readonly method: string;
+  readonly password: string;
+  readonly name?: string;
+  readonly plugin?: string;
+  /** Flags and pairs as a SIP003 plugin receives them, escapes included: `tls;host=example.com`. */
+  readonly pluginOptions?: string;
+  /** One character for each byte. Empty asks for a fully random salt. */
+  readonly prefix?: string;
+}
+
+/** Soft hyphens, zero-width spaces and direction marks. Not the joiners, which emoji and Persian names need. */
+const INVISIBLE = /[\u00ad\u061c\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]/g;
+const QUOTED = /^["'`<([«»‹“”„‘’「](.*)["'`>)\]«»›“”‘’」][.,;]?$/s;
+const ESCAPE_ADVICE = 'in a password, write "@" as %40, "#" as %23, "?" as %3F and "%" as %25';
+
+function splitAt(text: string, index: number): [string, string] {
+  return index < 0 ? [text, ''] : [text.slice(0, index), text.slice(index + 1)];
+}
+
+const splitFirst = (text: string, mark: string): [string, string] => splitAt(text, text.indexOf(mark));
+
+/** Decodes once. A lone `%` stays text, and `notUtf8` decides about escapes that spell no character. */
+function decodeEscapes(text: string, notUtf8 = (escapes: string): string => escapes): string {
+  return text.replace(/(%[0-9a-f]{2})+/gi, (escapes) => {
+    const bytes = Buffer.from(escapes.replaceAll('%', ''), 'hex');
+    return isUtf8(bytes) ? bytes.toString() : notUtf8(escapes);
+  });
+}
+
+function refuse(message: string): never {
+  throw new UsageError(message);
+}
+
+function decodeBase64(text: string): string {
+  const bytes = Buffer.from(text, 'base64');
+  if (/^[\w+/-]+={0,2}$/.test(text) && isUtf8(bytes) && bytes.includes(':')) return bytes.toString();
+  return refuse('the link holds no "method:password", plain or in base64: copy the whole link again');
+}
+
+/** Takes off what copying put around and into a link. */
+export function cleanLink(pasted: string): string {
+  let text = pasted.replace(INVISIBLE, '').trim();
+  text = QUOTED.exec(text)?.[1]?.trim() ?? text;
+  if (!/^ss:\/\//i.test(text)) refuse('this is not a Shadowsocks link, which starts with "ss://"');
+  if (/[\r\n]|\sss:\/\//i.test(text)) refuse('there is more than one line or link: give one link, on one line');
+  return `ss${text.slice(2)}`;
+}
+
+function parseServer(text: string): Address {
+  try {
+    const server = parseAddress(text.replace(/^[^:]*\P{ASCII}[^:]*/u, domainToASCII));
+    if (server.port !== 0) return server;
+  } catch {
+    // Its message quotes the text.
+  }
+  return refuse('the link names no valid server: it needs host:port or [IPv6]:port, with a port from 1 to 65535');
+}
+
+/** Returns "method:password" and "host:port". `rest` is what follows `authority` in the link. */
+function splitAuthority(authority: string, rest: string): [string, string] {
+  const [user, server] = splitAt(authority, authority.lastIndexOf('@'));
+  const isPlain = /:|%3a/i.test(user);
+  // A raw "#" or "?" in the password leaves the real server in `rest`. A 2022 key has neither.
+  const isCut = server === '' ? rest.includes('@') : !/^2022-/.test(user) && /@[^@]+:\d+\/?($|[?#])/.test(rest);
+  if (isPlain && isCut) refuse(`the link is ambiguous: ${ESCAPE_ADVICE}`);
+  if (authority.includes('@')) {
+    const text = decodeEscapes(user, () => refuse(`the link has a bad escape: ${ESCAPE_ADVICE}`));
+    return [isPlain ? text : decodeBase64(text), decodeEscapes(server)];
+  }
+  const whole = isPlain ? '' : decodeBase64(decodeEscapes(user));
+  if (!whole.includes('@')) refuse('the link needs both a key and a server, as in method:password@host:port');
+  return splitAt(whole, whole.lastIndexOf('@'));
+}
+
+function parsePlugin(value: string): Pick<Link, 'plugin' | 'pluginOptions'> {
+  const [, name = '', options] = /^((?:\\.?|[^\\;])*);?(.*)$/s.exec(value) ?? [];
+  if (name === '') refuse('the link has plugin options, but names no plugin');
+  return { plugin: name.replace(/\\(.)/gs, '$1'), ...(options && { pluginOptions: options }) };
+}
+
+function parseQuery(query: string): Pick<Link, 'plugin' | 'pluginOptions' | 'prefix'> {
+  const parts = {};
+  // A link copied out of a page's source has "&amp;", which must not hide a plugin.
+  for (const pair of query.split(/&(?:amp;)?/)) {
+    const [key, value] = splitFirst(pair, '=');
+    const known = decodeEscapes(key).toLowerCase();
+    if (known === 'plugin' && value !== '') Object.assign(parts, parsePlugin(decodeEscapes(value)));
+    if (known === 'prefix') {
+      const notUtf8 = (): never => refuse("the link's prefix is not UTF-8: write the byte A8 as %C2%A8, not as %A8");
+      Object.assign(parts, { prefix: decodeEscapes(value.replaceAll('+', ' '), notUtf8) });
+    }
+  }
+  return parts;
+}
+
+/** Reads a link in any form, as pasted. Throws a UsageError unless it names a server and a usable key. */
+export function parseLink(pasted: string): Link {
+  const text = cleanLink(pasted).slice('ss://'.length);
+  const [body, fragment] = splitFirst(text, '#');
+  const [authority, query] = splitFirst(body, '?');
+  const [user, server] = splitAuthority(authority.trimEnd().replace(/\/$/, ''), text.slice(authority.length));
+  const { method, password } = parseSecret(...splitFirst(user, ':'));
+  const options = parseQuery(query);
+  parsePrefix(options.prefix ?? '', method);
+  const name = decodeEscapes(fragment);
+  return { ...parseServer(server), method: method.name, password, ...(name && { name }), ...options };
+}
+
+/** Also escapes what `encodeURIComponent` leaves, at which chat programs and shells would end the link. */
+function encodeEscapes(text: string): string {
+  const wellFormed = Buffer.from(text).toString();
+  return encodeURIComponent(wellFormed).replace(/[!'()*]/g, (c) => `%${c.charCodeAt(0).toString(16).toUpperCase()}`);
+}
+
+/** Writes the SIP002 form. Throws a UsageError for what `parseLink` would refuse. */
+export function formatLink(link: Link): string {
+  const { method, password } = parseSecret(link.method, link.password);
+  const user =
+    method.edition === 2022
+      ? `${method.name}:${encodeEscapes(password)}`
+      : Buffer.from(`${method.name}:${password}`).toString('base64url');
+  const query: string[] = [];
+  if (link.plugin) {
+    const name = link.plugin.replace(/[\\;=:]/g, '\\$&');
+    query.push(`plugin=${encodeEscapes(link.pluginOptions ? `${name};${link.pluginOptions}` : name)}`);
+  } else if (link.pluginOptions) refuse('plugin options need a plugin');
+  if (link.prefix !== undefined) {
+    parsePrefix(link.prefix, method);
+    query.push(`prefix=${encodeEscapes(link.prefix)}`);
+  }
+  const server = formatAddress(parseServer(formatAddress(link)));
+  const fragment = link.name ? `#${encodeEscapes(link.name)}` : '';
+  return `ss://${user}@${server}${query.length > 0 ? `/?${query.join('&')}` : ''}${fragment}`;
+}
+
+export function outboundFromLink(link: Link): ShadowsocksOutboundOptions {
+  const { method, password, plugin, prefix } = link;
+  if (plugin !== undefined) {
+    const shown = /^[\w.-]{1,64}$/.test(plugin) ? `the plugin "${plugin}"` : 'a plugin';
+    refuse(`the link needs ${shown}, and winnow neither runs plugins nor connects without one: ask for a plain link`);
+  }
+  const server = formatAddress(link);
+  return { type: 'shadowsocks', server, method, password, ...(prefix !== undefined && { prefix }) };
+}
