@@ -1,30 +1,61 @@
 import { UsageError } from '../base/errors.ts';
 import { ipBytes, ipFamily, writeIpv4 } from './ip.ts';
 
-interface Range<Value> {
-  readonly first: Value;
-  readonly last: Value;
+/** An address in 16-bit groups: two for IPv4, eight for IPv6. */
+type Groups = readonly number[];
+
+export interface Network {
+  readonly first: Groups;
+  readonly last: Groups;
 }
 
-export type Network = ({ readonly family: 4 } & Range<number>) | ({ readonly family: 6 } & Range<bigint>);
-
+const COLON = 58;
+const MAPPED_PREFIX: Groups = [0, 0, 0, 0, 0, 0xffff];
 const ipv4Bytes = Buffer.alloc(4);
 
-function ipv4Value(host: string): number {
+function ipv4Groups(host: string): Groups {
   writeIpv4(host, ipv4Bytes, 0);
-  return ipv4Bytes.readUInt32BE(0);
+  return [ipv4Bytes.readUInt16BE(0), ipv4Bytes.readUInt16BE(2)];
 }
 
-function ipv6Value(bytes: Buffer): bigint {
-  return (bytes.readBigUInt64BE(0) << 64n) | bytes.readBigUInt64BE(8);
+/** The eight groups of a valid IPv6 address. It reads the usual form itself, since `ipBytes` takes microseconds. */
+function ipv6Groups(host: string): Groups {
+  if (host.includes('.')) {
+    const bytes = ipBytes(host) as Buffer;
+    return Array.from({ length: 8 }, (_, i) => bytes.readUInt16BE(2 * i));
+  }
+  const groups = [0, 0, 0, 0, 0, 0, 0, 0];
+  let at = 0;
+  for (let i = 0; i < host.length; i++) {
+    const code = host.charCodeAt(i);
+    if (code !== COLON) groups[at] = ((groups[at] as number) << 4) | ((code & 0xf) + (code > COLON ? 9 : 0));
+    else if (host.charCodeAt(i - 1) !== COLON) at++;
+    else {
+      // What follows "::" is counted back from the end.
+      at = 7;
+      for (let j = i + 1; j < host.length; j++) if (host.charCodeAt(j) === COLON) at--;
+    }
+  }
+  return groups;
 }
 
-const isMapped = (value: bigint): boolean => value >> 32n === 0xffffn;
+/** Orders `groups` against the address that starts at `others[offset]`. */
+function compare(groups: Groups, others: ArrayLike<number>, offset = 0): number {
+  for (let i = 0; i < groups.length; i++) {
+    const difference = (groups[i] as number) - (others[offset + i] as number);
+    if (difference !== 0) return difference;
+  }
+  return 0;
+}
 
-function ipv4Network(value: number, prefix: number): Network {
-  const size = 2 ** (32 - prefix);
-  const first = value - (value % size);
-  return { family: 4, first, last: first + size - 1 };
+const isMapped = (ipv6: Groups): boolean => compare(MAPPED_PREFIX, ipv6) === 0;
+
+function networkOf(groups: Groups, prefix: number): Network {
+  const hostBits = (i: number): number => 0xffff >> Math.min(Math.max(prefix - 16 * i, 0), 16);
+  return {
+    first: groups.map((group, i) => group & ~hostBits(i)),
+    last: groups.map((group, i) => group | hostBits(i)),
+  };
 }
 
 /** Reads `address/prefix`, or a lone address. Bits after the prefix are ignored, and `::ffff:a.b.c.d` means IPv4. */
@@ -35,58 +66,58 @@ export function parseNetwork(text: string): Network {
   const bits = family === 4 ? 32 : 128;
   const prefix = Number(digits ?? bits);
   if (prefix > bits) throw new UsageError(`"${text}" is not a network: an IPv${family} prefix is at most ${bits}`);
-  if (family === 4) return ipv4Network(ipv4Value(host), prefix);
-
-  const value = ipv6Value(ipBytes(host) as Buffer);
-  if (prefix >= 96 && isMapped(value)) return ipv4Network(Number(value & 0xffffffffn), prefix - 96);
-  const hostBits = (1n << BigInt(bits - prefix)) - 1n;
-  return { family, first: value & ~hostBits, last: value | hostBits };
+  if (family === 4) return networkOf(ipv4Groups(host), prefix);
+  const groups = ipv6Groups(host);
+  return prefix >= 96 && isMapped(groups) ? networkOf(groups.slice(6), prefix - 96) : networkOf(groups, prefix);
 }
 
-/** Sorted ranges that do not overlap, so that a binary search finds the only one that can hold a value. */
-class Ranges<Value extends number | bigint> {
-  private readonly firsts: Value[] = [];
-  private readonly lasts: Value[] = [];
+/** One family's ranges, sorted and merged, in flat arrays: a binary search through them touches little memory. */
+class Ranges {
+  private readonly firsts: Uint16Array;
+  private readonly lasts: Uint16Array;
+  private readonly count: number = 0;
 
-  constructor(ranges: Range<Value>[]) {
-    ranges.sort((a, b) => (a.first < b.first ? -1 : a.first > b.first ? 1 : 0));
-    for (const { first, last } of ranges) {
-      const reached = this.lasts.at(-1);
-      if (reached === undefined || first > reached) {
-        this.firsts.push(first);
-        this.lasts.push(last);
-      } else if (last > reached) this.lasts[this.lasts.length - 1] = last;
+  constructor(networks: readonly Network[], width: number) {
+    const sorted = networks.filter(({ first }) => first.length === width).sort((a, b) => compare(a.first, b.first));
+    this.firsts = new Uint16Array(width * sorted.length);
+    this.lasts = new Uint16Array(width * sorted.length);
+    for (const { first, last } of sorted) {
+      const previous = width * (this.count - 1);
+      if (this.count === 0 || compare(first, this.lasts, previous) > 0) {
+        this.firsts.set(first, previous + width);
+        this.lasts.set(last, previous + width);
+        this.count++;
+      } else if (compare(last, this.lasts, previous) > 0) this.lasts.set(last, previous);
     }
   }
 
-  has(value: Value): boolean {
+  has(groups: Groups): boolean {
     let low = 0;
-    let high = this.firsts.length;
+    let high = this.count;
     while (low < high) {
       const middle = (low + high) >>> 1;
-      if ((this.firsts[middle] as Value) <= value) low = middle + 1;
+      if (compare(groups, this.firsts, middle * groups.length) >= 0) low = middle + 1;
       else high = middle;
     }
-    return low > 0 && value <= (this.lasts[low - 1] as Value);
+    return low > 0 && compare(groups, this.lasts, (low - 1) * groups.length) <= 0;
   }
 }
 
 /** The families are apart: `::/0` holds no IPv4 address, however it is written. */
 export class NetworkSet {
-  private readonly ipv4: Ranges<number>;
-  private readonly ipv6: Ranges<bigint>;
+  private readonly ipv4: Ranges;
+  private readonly ipv6: Ranges;
 
   constructor(networks: readonly Network[]) {
-    this.ipv4 = new Ranges(networks.filter((network) => network.family === 4));
-    this.ipv6 = new Ranges(networks.filter((network) => network.family === 6));
+    this.ipv4 = new Ranges(networks, 2);
+    this.ipv6 = new Ranges(networks, 8);
   }
 
   /** False for a name. */
   has(host: string): boolean {
-    if (!host.includes(':')) return ipFamily(host) === 4 && this.ipv4.has(ipv4Value(host));
-    const bytes = ipBytes(host);
-    if (!bytes) return false;
-    const value = ipv6Value(bytes);
-    return isMapped(value) ? this.ipv4.has(bytes.readUInt32BE(12)) : this.ipv6.has(value);
+    const family = ipFamily(host);
+    if (family !== 6) return family === 4 && this.ipv4.has(ipv4Groups(host));
+    const groups = ipv6Groups(host);
+    return isMapped(groups) ? this.ipv4.has(groups.slice(6)) : this.ipv6.has(groups);
   }
 }
