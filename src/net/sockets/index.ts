@@ -1,5 +1,8 @@
-import { connectTcp, listenTcp } from './portable-tcp.ts';
-import { bindUdp } from './portable-udp.ts';
+import { core } from '../core.ts';
 import type { Sockets } from './types.ts';
 
-export const sockets: Sockets = { connect: connectTcp, listen: listenTcp, bindUdp };
+const [tcp, udp] = core
+  ? await Promise.all([import('./native-tcp.ts'), import('./native-udp.ts')])
+  : await Promise.all([import('./portable-tcp.ts'), import('./portable-udp.ts')]);
+
+export const sockets: Sockets = { connect: tcp.connectTcp, listen: tcp.listenTcp, bindUdp: udp.bindUdp };

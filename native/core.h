@@ -1,0 +1,62 @@
+// The native core: what Node cannot do, or cannot do fast. It parses no request and keeps no global state; all it
+// remembers is one `Core` for each thread. The callers describe each function:
+// src/crypto/primitives.ts and src/net/sockets/calls.ts.
+#pragma once
+#define _GNU_SOURCE
+#define NAPI_VERSION 8
+#define OPENSSL_SUPPRESS_DEPRECATED  // SHA1_Init: the EVP digests allocate on every use
+
+#include <node_api.h>
+#include <openssl/evp.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <string.h>
+
+// In the order of CIPHERS in src/crypto/ciphers.ts.
+enum { AES_128_GCM, AES_192_GCM, AES_256_GCM, CHACHA20_POLY1305, XCHACHA20_POLY1305, CIPHER_COUNT };
+enum { TAG_BYTES = 16 };
+
+typedef struct Poller Poller;
+
+typedef struct {
+  EVP_CIPHER_CTX *aead[CIPHER_COUNT];  // made on first use, and given a key by every call
+  EVP_CIPHER_CTX *ecb[2];
+  Poller *poller;
+} Core;
+
+typedef struct {
+  uint8_t *data;
+  size_t length;
+} Bytes;
+
+// One call from JavaScript. A wrong argument sets `bad`, which every function checks before it touches memory.
+typedef struct {
+  napi_env env;
+  Core *core;
+  napi_value args[6];
+  bool bad;
+} Call;
+
+typedef napi_value (*Function)(Call *call);
+
+typedef struct {
+  const char *name;
+  Function function;
+} Export;
+
+extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[];
+
+Bytes arg_bytes(Call *call, int index);
+int32_t arg_int(Call *call, int index);
+// Copies a string that must fit in `out` with its terminator, and returns its length.
+size_t arg_text(Call *call, int index, char *out, size_t size);
+napi_value return_int(Call *call, int32_t value);
+napi_value throw_error(Call *call, const char *message);
+
+#define REQUIRE(call, condition) \
+  if ((call)->bad || !(condition)) return throw_error(call, "wrong arguments for the native core")
+
+// Each writes 32 bytes or more; callers keep what they need.
+void hkdf_sha1(Bytes key, Bytes salt, Bytes info, uint8_t out[40]);
+void blake3_derive(Bytes key, Bytes salt, Bytes context, uint8_t out[32]);
+void hchacha20(const uint8_t key[32], const uint8_t nonce[16], uint8_t out[32]);

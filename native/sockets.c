@@ -1,0 +1,244 @@
+// Non-blocking socket calls, one system call each. A failure is returned as a negative errno.
+#include "core.h"
+
+#include <arpa/inet.h>
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum { DATAGRAM_SLOT_BYTES = 65536, MAX_BATCH = 32, PROTOCOL_MPTCP = 262 };
+
+typedef union {
+  struct sockaddr any;
+  struct sockaddr_in v4;
+  struct sockaddr_in6 v6;
+} Address;
+
+// How addresses are reported: an IPv6 address, IPv4 in its mapped form, and a big-endian port.
+typedef struct {
+  uint8_t ip[16], port[2];
+} Endpoint;
+
+typedef struct {
+  Endpoint from;
+  uint8_t local_ip[16], length[2];
+} Received;
+
+typedef union {
+  size_t alignment;
+  uint8_t bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))];
+} Control;
+
+// In the order of OPTIONS in src/net/sockets/calls.ts. The numbers differ between processors.
+static const int OPTIONS[][2] = {
+    {SOL_SOCKET, SO_REUSEADDR},  {SOL_SOCKET, SO_KEEPALIVE},       {SOL_SOCKET, SO_RCVBUF},
+    {SOL_SOCKET, SO_SNDBUF},     {IPPROTO_TCP, TCP_NODELAY},       {IPPROTO_TCP, TCP_KEEPIDLE},
+    {IPPROTO_IPV6, IPV6_V6ONLY}, {IPPROTO_IPV6, IPV6_RECVPKTINFO}, {IPPROTO_IP, IP_PKTINFO},
+};
+
+static napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
+
+static void map_ipv4(uint8_t out[16], const void *ip) {
+  memcpy(out, (uint8_t[12]){[10] = 0xff, 0xff}, 12);
+  memmove(out + 12, ip, 4);
+}
+
+static void report(Endpoint *out, const Address *address) {
+  bool v4 = address->any.sa_family == AF_INET;
+  if (v4) map_ipv4(out->ip, &address->v4.sin_addr);
+  else memcpy(out->ip, &address->v6.sin6_addr, 16);
+  memcpy(out->port, v4 ? &address->v4.sin_port : &address->v6.sin6_port, 2);
+}
+
+// False unless `host` is an IP address that a socket of `family`, 4 or 6, can use.
+static bool parse_ip(int family, const char *host, void *out) {
+  if (strchr(host, ':')) return family == 6 && inet_pton(AF_INET6, host, out) == 1;
+  uint8_t ip[4];
+  if (inet_pton(AF_INET, host, ip) != 1) return false;
+  if (family == 6) map_ipv4(out, ip);
+  else memcpy(out, ip, sizeof ip);
+  return true;
+}
+
+// Reads the arguments (fd, family, host, port). Returns the size of the address, or 0, which the kernel refuses.
+static socklen_t arg_address(Call *call, Address *address) {
+  char host[256 + 2];
+  int family = arg_int(call, 1), port = arg_int(call, 3);
+  arg_text(call, 2, host, sizeof host);
+  memset(address, 0, sizeof *address);
+  if (family == 4) {
+    address->v4 = (struct sockaddr_in){.sin_family = AF_INET, .sin_port = htons(port)};
+    return parse_ip(4, host, &address->v4.sin_addr) ? sizeof address->v4 : 0;
+  }
+  address->v6 = (struct sockaddr_in6){.sin6_family = AF_INET6, .sin6_port = htons(port)};
+  return parse_ip(6, host, &address->v6.sin6_addr) ? sizeof address->v6 : 0;
+}
+
+static napi_value js_socket(Call *call) {
+  int family = arg_int(call, 0), kind = arg_int(call, 1);  // 0: TCP, 1: UDP, 2: MPTCP
+  REQUIRE(call, true);
+  int type = (kind == 1 ? SOCK_DGRAM : SOCK_STREAM) | SOCK_NONBLOCK | SOCK_CLOEXEC;
+  return return_status(call, socket(family == 4 ? AF_INET : AF_INET6, type, kind == 2 ? PROTOCOL_MPTCP : 0));
+}
+
+static napi_value js_set_option(Call *call) {
+  int fd = arg_int(call, 0), value = arg_int(call, 2);
+  size_t option = arg_int(call, 1);
+  REQUIRE(call, option < sizeof OPTIONS / sizeof *OPTIONS);
+  return return_status(call, setsockopt(fd, OPTIONS[option][0], OPTIONS[option][1], &value, sizeof value));
+}
+
+static napi_value js_bind(Call *call) {
+  Address address;
+  int fd = arg_int(call, 0);
+  socklen_t size = arg_address(call, &address);
+  REQUIRE(call, true);
+  return return_status(call, bind(fd, &address.any, size));
+}
+
+static napi_value js_connect(Call *call) {
+  Address address;
+  int fd = arg_int(call, 0);
+  socklen_t size = arg_address(call, &address);
+  REQUIRE(call, true);
+  return return_status(call, connect(fd, &address.any, size) < 0 && errno != EINPROGRESS ? -1 : 0);
+}
+
+static napi_value js_listen(Call *call) {
+  int fd = arg_int(call, 0), backlog = arg_int(call, 1);
+  REQUIRE(call, true);
+  return return_status(call, listen(fd, backlog));
+}
+
+static napi_value ask_address(Call *call, bool accepting) {
+  int fd = arg_int(call, 0);
+  Bytes out = arg_bytes(call, 1);
+  REQUIRE(call, out.length >= sizeof(Endpoint));
+  Address address = {0};
+  socklen_t size = sizeof address;
+  int status = accepting ? accept4(fd, &address.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC)
+                         : getsockname(fd, &address.any, &size);
+  report((Endpoint *)out.data, &address);
+  return return_status(call, status);
+}
+
+static napi_value js_accept(Call *call) { return ask_address(call, true); }
+
+static napi_value js_local_address(Call *call) { return ask_address(call, false); }
+
+static napi_value js_take_error(Call *call) {
+  int fd = arg_int(call, 0), error = 0;
+  REQUIRE(call, true);
+  socklen_t size = sizeof error;
+  return return_int(call, getsockopt(fd, SOL_SOCKET, SO_ERROR, &error, &size) < 0 ? -errno : -error);
+}
+
+static napi_value js_read(Call *call) {
+  int fd = arg_int(call, 0);
+  Bytes out = arg_bytes(call, 1);
+  size_t most = arg_int(call, 2);
+  REQUIRE(call, most <= out.length);
+  return return_status(call, recv(fd, out.data, most, 0));
+}
+
+static napi_value js_write(Call *call) {
+  int fd = arg_int(call, 0);
+  Bytes in = arg_bytes(call, 1);
+  REQUIRE(call, true);
+  return return_status(call, send(fd, in.data, in.length, MSG_NOSIGNAL));
+}
+
+static napi_value js_shutdown(Call *call) {
+  int fd = arg_int(call, 0);
+  REQUIRE(call, true);
+  return return_status(call, shutdown(fd, SHUT_WR));
+}
+
+static napi_value js_close(Call *call) {
+  int fd = arg_int(call, 0), reset = arg_int(call, 1);
+  REQUIRE(call, true);
+  if (reset) setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
+  return return_status(call, close(fd));
+}
+
+static void report_local_ip(uint8_t out[16], struct msghdr *message) {
+  memset(out, 0, 16);
+  struct cmsghdr *header = CMSG_FIRSTHDR(message);
+  if (header && header->cmsg_level == IPPROTO_IPV6 && header->cmsg_type == IPV6_PKTINFO) {
+    memcpy(out, &((struct in6_pktinfo *)CMSG_DATA(header))->ipi6_addr, 16);
+  } else if (header && header->cmsg_level == IPPROTO_IP && header->cmsg_type == IP_PKTINFO) {
+    map_ipv4(out, &((struct in_pktinfo *)CMSG_DATA(header))->ipi_spec_dst);
+  }
+}
+
+static napi_value js_receive_datagrams(Call *call) {
+  int fd = arg_int(call, 0);
+  Bytes slots = arg_bytes(call, 1), records = arg_bytes(call, 2);
+  size_t most = slots.length / DATAGRAM_SLOT_BYTES;
+  REQUIRE(call, most <= MAX_BATCH && records.length >= most * sizeof(Received));
+  struct mmsghdr messages[MAX_BATCH];
+  struct iovec parts[MAX_BATCH];
+  Address senders[MAX_BATCH];
+  Control controls[MAX_BATCH];
+  for (size_t i = 0; i < most; i++) {
+    parts[i] = (struct iovec){slots.data + i * DATAGRAM_SLOT_BYTES, DATAGRAM_SLOT_BYTES};
+    messages[i].msg_hdr = (struct msghdr){.msg_name = &senders[i], .msg_namelen = sizeof *senders,
+                                          .msg_iov = &parts[i], .msg_iovlen = 1,
+                                          .msg_control = &controls[i], .msg_controllen = sizeof *controls};
+  }
+  int count = recvmmsg(fd, messages, most, 0, NULL);
+  for (int i = 0; i < count; i++) {
+    Received *record = (Received *)records.data + i;
+    report(&record->from, &senders[i]);
+    report_local_ip(record->local_ip, &messages[i].msg_hdr);
+    record->length[0] = messages[i].msg_len >> 8;
+    record->length[1] = messages[i].msg_len;
+  }
+  return return_status(call, count);
+}
+
+static napi_value js_send_datagram(Call *call) {
+  Address to;
+  char source[INET6_ADDRSTRLEN + 2];
+  int fd = arg_int(call, 0);
+  socklen_t size = arg_address(call, &to);
+  Bytes in = arg_bytes(call, 4);
+  bool has_source = arg_text(call, 5, source, sizeof source) > 0;
+  REQUIRE(call, true);
+  if (size == 0) return return_int(call, -EINVAL);
+  if (!has_source) return return_status(call, sendto(fd, in.data, in.length, 0, &to.any, size));
+
+  bool v4 = to.any.sa_family == AF_INET;
+  size_t info_size = v4 ? sizeof(struct in_pktinfo) : sizeof(struct in6_pktinfo);
+  Control control = {.bytes = {0}};
+  struct iovec part = {in.data, in.length};
+  struct msghdr message = {.msg_name = &to, .msg_namelen = size, .msg_iov = &part, .msg_iovlen = 1,
+                           .msg_control = &control, .msg_controllen = CMSG_SPACE(info_size)};
+  struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+  header->cmsg_level = v4 ? IPPROTO_IP : IPPROTO_IPV6;
+  header->cmsg_type = v4 ? IP_PKTINFO : IPV6_PKTINFO;
+  header->cmsg_len = CMSG_LEN(info_size);
+  bool parsed = v4 ? parse_ip(4, source, &((struct in_pktinfo *)CMSG_DATA(header))->ipi_spec_dst)
+                   : parse_ip(6, source, &((struct in6_pktinfo *)CMSG_DATA(header))->ipi6_addr);
+  return parsed ? return_status(call, sendmsg(fd, &message, 0)) : return_int(call, -EINVAL);
+}
+
+const Export SOCKET_EXPORTS[] = {
+    {"socket", js_socket},
+    {"setOption", js_set_option},
+    {"bind", js_bind},
+    {"connect", js_connect},
+    {"listen", js_listen},
+    {"accept", js_accept},
+    {"localAddress", js_local_address},
+    {"takeError", js_take_error},
+    {"read", js_read},
+    {"write", js_write},
+    {"shutdown", js_shutdown},
+    {"close", js_close},
+    {"receiveDatagrams", js_receive_datagrams},
+    {"sendDatagram", js_send_datagram},
+    {0},
+};

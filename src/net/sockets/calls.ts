@@ -1,0 +1,103 @@
+// The socket functions of the native core. A negative result is an errno.
+import { constants } from 'node:os';
+import { getSystemErrorName } from 'node:util';
+import type { Address } from '../address.ts';
+import { core } from '../core.ts';
+import { readIpv6 } from '../ip.ts';
+import { shedOne } from './descriptors.ts';
+
+export type Family = 4 | 6;
+type Flag = 0 | 1;
+
+interface SocketCalls {
+  startPolling(onEvents: () => void): void;
+  /** Whether the poller keeps the process alive. */
+  keepRunning(keep: Flag): void;
+  /** Reports the socket's events, with `serial`, until it is closed. */
+  watch(fd: number, serial: number, writes: Flag): number;
+  /** Writes up to 256 times (fd, serial, flags), and returns how many. */
+  takeEvents(out: Int32Array): number;
+
+  socket(family: Family, kind: number): number;
+  setOption(fd: number, option: number, value: number): number;
+  bind(fd: number, family: Family, host: string, port: number): number;
+  connect(fd: number, family: Family, host: string, port: number): number;
+  listen(fd: number, backlog: number): number;
+  accept(fd: number, endpoint: Buffer): number;
+  localAddress(fd: number, endpoint: Buffer): number;
+  takeError(fd: number): number;
+  read(fd: number, out: Buffer, most: number): number;
+  write(fd: number, bytes: Buffer): number;
+  shutdown(fd: number): number;
+  close(fd: number, reset: Flag): number;
+  /** Fills 64 KiB slots, each with a record: sender's endpoint(18) ‖ local IP(16) ‖ length(2). Returns how many. */
+  receiveDatagrams(fd: number, slots: Buffer, records: Buffer): number;
+  /** An empty `source` leaves the choice to the kernel. */
+  sendDatagram(fd: number, family: Family, host: string, port: number, bytes: Buffer, source: string): number;
+}
+
+export const calls = core as SocketCalls;
+
+export const KINDS = { tcp: 0, udp: 1, mptcp: 2 } as const;
+
+/** The core knows each by its position here. */
+const OPTIONS = [
+  'SO_REUSEADDR',
+  'SO_KEEPALIVE',
+  'SO_RCVBUF',
+  'SO_SNDBUF',
+  'TCP_NODELAY',
+  'TCP_KEEPIDLE',
+  'IPV6_V6ONLY',
+  'IPV6_RECVPKTINFO',
+  'IP_PKTINFO',
+] as const;
+
+export const WOULD_BLOCK = -constants.errno.EAGAIN;
+
+export function isOutOfDescriptors(status: number): boolean {
+  return status === -constants.errno.EMFILE || status === -constants.errno.ENFILE;
+}
+
+/** It leaves the address out, so that logging it cannot reveal a destination. */
+export function systemError(status: number, syscall: string): Error {
+  const code = getSystemErrorName(status);
+  return Object.assign(new Error(`${syscall} ${code}`), { code, syscall });
+}
+
+export function check(status: number, syscall: string): number {
+  if (status < 0) throw systemError(status, syscall);
+  return status;
+}
+
+export function setOption(fd: number, option: (typeof OPTIONS)[number], value: number): void {
+  check(calls.setOption(fd, OPTIONS.indexOf(option), value), option);
+}
+
+export function familyOf(host: string): Family {
+  return host.includes(':') ? 6 : 4;
+}
+
+/** Makes a socket and passes it to `prepare`, which takes it over unless it throws. */
+export function withNewSocket<T>(family: Family, kind: number, prepare: (fd: number) => T): T {
+  let fd = calls.socket(family, kind);
+  if (isOutOfDescriptors(fd) && shedOne()) fd = calls.socket(family, kind);
+  check(fd, 'socket');
+  try {
+    return prepare(fd);
+  } catch (error) {
+    calls.close(fd, 0);
+    throw error;
+  }
+}
+
+/** Where the core reports one address: IPv6 or mapped IPv4(16) ‖ port(2). */
+export const endpoint = Buffer.allocUnsafeSlow(18);
+
+export function readEndpoint(bytes: Buffer): Address {
+  return { host: readIpv6(bytes, 0), port: bytes.readUInt16BE(16) };
+}
+
+export function localAddress(fd: number): Address {
+  return calls.localAddress(fd, endpoint) < 0 ? { host: '::', port: 0 } : readEndpoint(endpoint);
+}

@@ -1,0 +1,248 @@
+import type { Address } from '../address.ts';
+import type { Cancellation } from '../cancellation.ts';
+import { borrowScratch, MAX_READ_BYTES, returnScratch } from '../scratch.ts';
+import { Stream } from '../stream.ts';
+import {
+  calls,
+  check,
+  endpoint,
+  familyOf,
+  isOutOfDescriptors,
+  KINDS,
+  localAddress,
+  readEndpoint,
+  setOption,
+  systemError,
+  WOULD_BLOCK,
+  withNewSocket,
+} from './calls.ts';
+import { shedOne } from './descriptors.ts';
+import {
+  askForTurn,
+  closeWatched,
+  FAILED,
+  READ_TO_THE_END,
+  READABLE,
+  type Watcher,
+  WRITABLE,
+  watch,
+} from './poller.ts';
+import { KEEP_ALIVE_SECONDS, LISTEN_BACKLOG, type Listener, type SocketOptions, type TcpStream } from './types.ts';
+
+const LEAST_READ_BYTES = 32 * 1024;
+const READS_IN_A_TURN = 2;
+const ACCEPTS_IN_A_TURN = 64;
+const ACCEPT_RETRY_MS = 100;
+
+class NativeTcp extends Stream implements TcpStream, Watcher {
+  readonly fd: number;
+  readonly remote: Address;
+  /** Set while the connection is being made. */
+  onConnect: ((error?: Error) => void) | undefined;
+
+  private knownLocal: Address | undefined;
+  private reading = false;
+  /** READABLE and READ_TO_THE_END, kept from the events until the reads have caught up. */
+  private unreadEvents = 0;
+  /** Shrinks for a slow receiver, since what one read delivers may have to be queued. */
+  private readBytes = LEAST_READ_BYTES;
+  private unsent: Buffer[] | undefined;
+  private endsWhenSent = false;
+
+  constructor(fd: number, remote: Address) {
+    super();
+    this.fd = fd;
+    this.remote = remote;
+    watch(this, true);
+  }
+
+  get local(): Address {
+    this.knownLocal ??= localAddress(this.closed ? -1 : this.fd);
+    return this.knownLocal;
+  }
+
+  onEvents(flags: number): void {
+    this.unreadEvents |= flags & (READABLE | READ_TO_THE_END);
+    // What arrived before a reset is still delivered, if somebody is reading.
+    if (this.reading && this.unreadEvents) this.read();
+    if (this.closed) return;
+    if (flags & FAILED) {
+      const status = calls.takeError(this.fd);
+      this.abort(status < 0 ? systemError(status, this.onConnect ? 'connect' : 'read') : undefined);
+    } else if (this.onConnect) {
+      if (flags & WRITABLE) this.settle(undefined);
+    } else if (flags & WRITABLE && this.unsent) this.flush(this.unsent);
+  }
+
+  onFault(error: Error): void {
+    this.abort(error);
+  }
+
+  protected send(bytes: Buffer): boolean {
+    if (this.unsent) {
+      this.unsent.push(Buffer.from(bytes));
+      return false;
+    }
+    const sent = this.writeSome(bytes);
+    if (sent === bytes.length) return true;
+    if (!this.closed) this.unsent = [Buffer.from(bytes.subarray(sent))];
+    return false;
+  }
+
+  protected sendEnd(): void {
+    this.endsWhenSent = true;
+    if (this.unsent) return;
+    // When the peer has ended already, the close that follows sends our FIN.
+    if (!this.ended) calls.shutdown(this.fd);
+    this.endSent();
+  }
+
+  protected setReading(reading: boolean): void {
+    this.reading = reading;
+    if (reading && this.unreadEvents) askForTurn(this);
+  }
+
+  protected release(error: Error | undefined): void {
+    this.reading = false;
+    this.unsent = undefined;
+    closeWatched(this, error !== undefined);
+    this.settle(error);
+  }
+
+  private settle(error: Error | undefined): void {
+    const { onConnect } = this;
+    this.onConnect = undefined;
+    onConnect?.(error);
+  }
+
+  private read(): void {
+    const scratch = borrowScratch();
+    try {
+      for (let i = 0; i < READS_IN_A_TURN && this.reading && this.unreadEvents; i++) this.readInto(scratch);
+    } finally {
+      returnScratch(scratch);
+    }
+    if (this.reading && this.unreadEvents) askForTurn(this);
+  }
+
+  private readInto(scratch: Buffer): void {
+    const most = this.readBytes;
+    const length = calls.read(this.fd, scratch, most);
+    if (length <= 0 || (length < most && this.unreadEvents === READABLE)) this.unreadEvents = 0;
+    if (length > 0) {
+      this.deliver(scratch.subarray(0, length));
+      if (!this.reading) this.readBytes = Math.max(most / 2, LEAST_READ_BYTES);
+      else if (length === most) this.readBytes = Math.min(most * 2, MAX_READ_BYTES);
+    } else if (length === 0) {
+      this.reading = false;
+      this.deliverEnd();
+    } else if (length !== WOULD_BLOCK) this.abort(systemError(length, 'read'));
+  }
+
+  private writeSome(bytes: Buffer): number {
+    const sent = calls.write(this.fd, bytes);
+    if (sent < 0 && sent !== WOULD_BLOCK) this.abort(systemError(sent, 'write'));
+    return Math.max(sent, 0);
+  }
+
+  private flush(unsent: Buffer[]): void {
+    for (let bytes = unsent[0]; bytes; bytes = unsent[0]) {
+      const sent = this.writeSome(bytes);
+      if (sent < bytes.length) {
+        unsent[0] = bytes.subarray(sent);
+        return;
+      }
+      unsent.shift();
+    }
+    this.unsent = undefined;
+    if (this.endsWhenSent) this.sendEnd();
+    else this.drained();
+  }
+}
+
+/** Accepted sockets inherit these from their listener. */
+function tune(fd: number): void {
+  setOption(fd, 'TCP_NODELAY', 1);
+  setOption(fd, 'SO_KEEPALIVE', 1);
+  setOption(fd, 'TCP_KEEPIDLE', KEEP_ALIVE_SECONDS);
+}
+
+export function connectTcp(to: Address, _options: SocketOptions, cancellation?: Cancellation): Promise<TcpStream> {
+  return new Promise((resolve, reject) => {
+    if (cancellation?.reason) throw cancellation.reason;
+    const family = familyOf(to.host);
+    const stream = withNewSocket(family, KINDS.tcp, (fd) => {
+      tune(fd);
+      check(calls.connect(fd, family, to.host, to.port), 'connect');
+      return new NativeTcp(fd, to);
+    });
+    let unlink: (() => void) | undefined;
+    stream.onConnect = (error) => {
+      unlink?.();
+      if (error) reject(error);
+      else resolve(stream);
+    };
+    unlink = cancellation?.onCancel((reason) => stream.abort(reason));
+  });
+}
+
+class NativeListener implements Listener, Watcher {
+  readonly fd: number;
+  readonly local: Address;
+  private readonly accept: (stream: TcpStream) => void;
+  private closed = false;
+  private retry: NodeJS.Timeout | undefined;
+
+  constructor(fd: number, accept: (stream: TcpStream) => void) {
+    this.fd = fd;
+    this.local = localAddress(fd);
+    this.accept = accept;
+    watch(this, false);
+  }
+
+  onEvents(): void {
+    for (let i = 0; i < ACCEPTS_IN_A_TURN && !this.closed; i++) {
+      const fd = calls.accept(this.fd, endpoint);
+      if (fd === WOULD_BLOCK) return;
+      if (fd >= 0) this.accept(this.adopt(fd));
+      else if (!isOutOfDescriptors(fd) || !shedOne()) throw systemError(fd, 'accept');
+    }
+    askForTurn(this);
+  }
+
+  /** Those who wait in the backlog cause no new event, so the listener has to come back by itself. */
+  onFault(): void {
+    clearTimeout(this.retry);
+    this.retry = setTimeout(() => askForTurn(this), ACCEPT_RETRY_MS).unref();
+  }
+
+  close(): void {
+    this.closed = true;
+    closeWatched(this);
+  }
+
+  private adopt(fd: number): TcpStream {
+    try {
+      return new NativeTcp(fd, readEndpoint(endpoint));
+    } catch (error) {
+      calls.close(fd, 1);
+      throw error;
+    }
+  }
+}
+
+export async function listenTcp(
+  at: Address,
+  options: SocketOptions,
+  accept: (stream: TcpStream) => void,
+): Promise<Listener> {
+  const family = familyOf(at.host);
+  return withNewSocket(family, KINDS.tcp, (fd) => {
+    tune(fd);
+    setOption(fd, 'SO_REUSEADDR', 1);
+    if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
+    check(calls.bind(fd, family, at.host, at.port), 'bind');
+    check(calls.listen(fd, LISTEN_BACKLOG), 'listen');
+    return new NativeListener(fd, accept);
+  });
+}

@@ -1,0 +1,81 @@
+import type { Address } from '../address.ts';
+import { isUnspecified, readIpv6 } from '../ip.ts';
+import type { PacketHandler, Peer } from '../packets.ts';
+import { poison } from '../scratch.ts';
+import { calls, check, type Family, familyOf, KINDS, localAddress, setOption, withNewSocket } from './calls.ts';
+import { askForTurn, closeWatched, type Watcher, watch } from './poller.ts';
+import { SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
+
+const BATCH = 16;
+const SLOT_BYTES = 65_536;
+const RECORD_BYTES = 36;
+
+// Shared by all sockets, since only the poller starts a read. Pages that no datagram reaches take no memory.
+const slots = Buffer.allocUnsafeSlow(BATCH * SLOT_BYTES);
+const records = Buffer.allocUnsafeSlow(BATCH * RECORD_BYTES);
+
+class NativeUdp implements UdpSocket, Watcher {
+  readonly fd: number;
+  readonly local: Address;
+  private readonly family: Family;
+  private readonly choosesSource: boolean;
+  private handler: PacketHandler | undefined;
+  private closed = false;
+
+  constructor(fd: number, family: Family, choosesSource: boolean) {
+    this.fd = fd;
+    this.family = family;
+    this.choosesSource = choosesSource;
+    this.local = localAddress(fd);
+    watch(this, false);
+  }
+
+  attach(handler: PacketHandler): void {
+    this.handler = handler;
+  }
+
+  send(bytes: Buffer, to: Peer): boolean {
+    if (this.closed) return false;
+    const source = (this.choosesSource && to.localHost) || '';
+    return calls.sendDatagram(this.fd, this.family, to.host, to.port, bytes, source) >= 0;
+  }
+
+  close(): void {
+    this.closed = true;
+    closeWatched(this);
+  }
+
+  onEvents(): void {
+    const count = calls.receiveDatagrams(this.fd, slots, records);
+    if (count === BATCH) askForTurn(this);
+    for (let i = 0; i < count && !this.closed; i++) {
+      const at = i * RECORD_BYTES;
+      const from = {
+        host: readIpv6(records, at),
+        port: records.readUInt16BE(at + 16),
+        localHost: this.choosesSource ? readIpv6(records, at + 18) : this.local.host,
+      };
+      const bytes = slots.subarray(i * SLOT_BYTES, i * SLOT_BYTES + records.readUInt16BE(at + 34));
+      this.handler?.onPacket(bytes, from);
+      poison(bytes);
+    }
+  }
+
+  /** The rest of that batch is lost, as datagrams may be, and the socket goes on. */
+  onFault(): void {}
+}
+
+export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpSocket> {
+  const family = familyOf(at.host);
+  const choosesSource = options.serving === true && isUnspecified(at.host);
+  return withNewSocket(family, KINDS.udp, (fd) => {
+    if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
+    if (choosesSource) setOption(fd, family === 6 ? 'IPV6_RECVPKTINFO' : 'IP_PKTINFO', 1);
+    if (options.serving) {
+      setOption(fd, 'SO_RCVBUF', SERVING_BUFFER_BYTES);
+      setOption(fd, 'SO_SNDBUF', SERVING_BUFFER_BYTES);
+    }
+    check(calls.bind(fd, family, at.host, at.port), 'bind');
+    return new NativeUdp(fd, family, choosesSource);
+  });
+}

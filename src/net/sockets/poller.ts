@@ -1,0 +1,77 @@
+// Hands the native core's events to the sockets. Events are edges: a socket that stops before it has read all there is
+// gets no further one, and asks for another turn instead.
+import { asError } from '../../base/errors.ts';
+import { calls, check } from './calls.ts';
+import { socketClosed, socketOpened } from './descriptors.ts';
+
+export const READABLE = 1;
+export const WRITABLE = 2;
+/** A short read does not show that nothing is left. */
+export const READ_TO_THE_END = 4;
+export const FAILED = 8;
+
+export interface Watcher {
+  readonly fd: number;
+  onEvents(flags: number): void;
+  /** A handler threw. */
+  onFault(error: Error): void;
+}
+
+const events = new Int32Array(3 * 256);
+const watchers: (Watcher | undefined)[] = [];
+/** Tells the events of a descriptor from those of an earlier socket with the same number. */
+const serials: number[] = [];
+let lastSerial = 0;
+let watching = 0;
+let started = false;
+let waiting = new Set<Watcher>();
+
+function notify(watcher: Watcher, flags: number): void {
+  try {
+    watcher.onEvents(flags);
+  } catch (error) {
+    watcher.onFault(asError(error));
+  }
+}
+
+function dispatch(): void {
+  const end = 3 * calls.takeEvents(events);
+  for (let at = 0; at < end; at += 3) {
+    const fd = events[at] as number;
+    const watcher = watchers[fd];
+    if (watcher && serials[fd] === events[at + 1]) notify(watcher, events[at + 2] as number);
+  }
+}
+
+export function watch(watcher: Watcher, writes: boolean): void {
+  if (!started) calls.startPolling(dispatch);
+  started = true;
+  const { fd } = watcher;
+  lastSerial = (lastSerial + 1) & 0x3fffffff;
+  check(calls.watch(fd, lastSerial, writes ? 1 : 0), 'epoll_ctl');
+  watchers[fd] = watcher;
+  serials[fd] = lastSerial;
+  if (watching++ === 0) calls.keepRunning(1);
+  socketOpened();
+}
+
+/** Harmless when repeated. */
+export function closeWatched(watcher: Watcher, reset = false): void {
+  if (watchers[watcher.fd] !== watcher) return;
+  watchers[watcher.fd] = undefined;
+  calls.close(watcher.fd, reset ? 1 : 0);
+  if (--watching === 0) calls.keepRunning(0);
+  socketClosed();
+}
+
+function giveTurns(): void {
+  const due = waiting;
+  waiting = new Set();
+  for (const watcher of due) if (watchers[watcher.fd] === watcher) notify(watcher, 0);
+}
+
+/** Calls `onEvents` with no flags, once the other sockets have had their turn. */
+export function askForTurn(watcher: Watcher): void {
+  if (waiting.size === 0) setImmediate(giveTurns);
+  waiting.add(watcher);
+}
