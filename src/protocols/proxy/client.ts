@@ -1,0 +1,64 @@
+// What SOCKS and HTTP do alike for a client, whatever bytes they say it in.
+import type { Address } from '../../net/address.ts';
+import { discard } from '../../net/gather.ts';
+import type { Arrival, InboundContext, Origin } from '../../net/inbound.ts';
+import { relay, whileOpen } from '../../net/relay.ts';
+import type { Stream } from '../../net/stream.ts';
+import type { Credentials, Users } from './users.ts';
+
+export interface ProxyContext extends InboundContext {
+  /** Absent when anyone may use the proxy. */
+  readonly users: Users | undefined;
+  readonly udpHost: string | undefined;
+}
+
+export interface Client {
+  readonly stream: Stream;
+  readonly arrival: Arrival;
+  readonly context: ProxyContext;
+}
+
+/** A protocol's answers to a request. */
+export interface Replies {
+  granted(address?: Address): Buffer;
+  failed(error: unknown): Buffer;
+}
+
+/** Who the client is, or nothing if it may not use the proxy. */
+export function authenticate({ arrival, context }: Client, credentials?: Credentials): Origin | undefined {
+  const { source } = arrival;
+  if (!context.users) return { source };
+  if (!credentials) return undefined;
+  const key = context.users.identify(credentials);
+  if (key !== undefined) return { source, key };
+  context.counters.add('proxy.badCredentials');
+  return undefined;
+}
+
+/** Sends a last reply. The connection closes when the client ends it, or at its deadline. */
+export function refuse(stream: Stream, reply: Buffer): void {
+  stream.write(reply);
+  stream.end();
+  discard(stream);
+}
+
+/** Admits the client for `task`. If that fails, the client is told why and gets a deadline again. */
+export async function carryOut(client: Client, replies: Replies, task: () => Promise<void>): Promise<void> {
+  client.arrival.admit();
+  try {
+    await task();
+  } catch (error) {
+    if (client.stream.closed) return;
+    client.arrival.dismiss();
+    refuse(client.stream, replies.failed(error));
+  }
+}
+
+export function connect(client: Client, origin: Origin, target: Address, replies: Replies): Promise<void> {
+  const { stream, context } = client;
+  return carryOut(client, replies, async () => {
+    const upstream = await context.router.connect({ ...origin, target }, whileOpen(stream));
+    stream.write(replies.granted());
+    relay(stream, upstream);
+  });
+}
