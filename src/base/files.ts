@@ -1,8 +1,9 @@
 import { closeSync, openSync, readSync } from 'node:fs';
+import { encodingOf } from './text.ts';
 
 const READ_BYTES = 64 * 1024;
 
-/** The text of a file's first `limit` bytes, from UTF-8 or, after its byte-order mark, UTF-16. */
+/** The text of a system file's first `limit` bytes. Unlike `decodeText`, it lets a bad byte spoil only its own line. */
 export function readTextHead(path: string, limit: number): string {
   const file = openSync(path, 'r');
   const chunks: Buffer[] = [];
@@ -18,6 +19,5 @@ export function readTextHead(path: string, limit: number): string {
     closeSync(file);
   }
   const bytes = Buffer.concat(chunks);
-  const mark = bytes.toString('hex', 0, 2);
-  return new TextDecoder(mark === 'fffe' ? 'utf-16le' : mark === 'feff' ? 'utf-16be' : 'utf-8').decode(bytes);
+  return new TextDecoder(encodingOf(bytes)).decode(bytes);
 }

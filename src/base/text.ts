@@ -1,6 +1,7 @@
 import { UsageError } from './errors.ts';
 
-function encodingOf([first, second]: Buffer): string {
+/** UTF-16 shows in its byte-order mark, or else in the zero byte of a first character that is ASCII. */
+export function encodingOf([first, second]: Buffer): string {
   if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
   return (first === 0xfe && second === 0xff) || (first === 0 && second !== 0) ? 'utf-16be' : 'utf-8';
 }
