@@ -14,7 +14,8 @@ function run(command) {
 }
 
 if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json')) {
-  run('npm ci --include=dev --ignore-scripts --no-audit --no-fund');
+  // Under `npm install --global`, this npm would inherit the other one's target.
+  run('npm ci --no-global --location=project --prefix . --include=dev --ignore-scripts --no-audit --no-fund');
 }
 
 const sources = ['src', 'native']
