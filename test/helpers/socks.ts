@@ -4,6 +4,18 @@ import { expect } from 'vitest';
 import { tcpClient, udpPeer } from './net.ts';
 
 export const [CONNECT, BIND, ASSOCIATE] = [1, 2, 3];
+export const PROXY = { type: 'proxy', listen: '127.0.0.1:0' };
+export const USER = { name: 'ann', password: 'p@ss: wörd' };
+
+/** Gives every name the address 127.0.0.1, and keeps the names in `asked`. */
+export function recordingResolver() {
+  const asked = new Set();
+  const lookup = (name, family) => {
+    asked.add(name);
+    return family === 4 ? ['127.0.0.1'] : [];
+  };
+  return { asked, preferred: 4, lookup };
+}
 
 const portBytes = (port) => Buffer.of(port >> 8, port & 0xff);
 const counted = (text) => Buffer.concat([Buffer.of(Buffer.byteLength(text)), Buffer.from(text)]);
@@ -118,4 +130,21 @@ export async function httpHead(peer) {
   const text = await readUntil(peer, '\r\n\r\n');
   const fields = [...text.matchAll(/\n([^:\r]+): *([^\r]*)/g)].map(([, name, value]) => [name.toLowerCase(), value]);
   return { status: Number(text.split(' ')[1]), headers: Object.fromEntries(fields), text };
+}
+
+/** Reads a whole response, or the request that a target got: `httpHead`'s result with the `body` as text. */
+export async function httpMessage(peer) {
+  const head = await httpHead(peer);
+  if (head.headers['transfer-encoding'] !== 'chunked') {
+    return { ...head, body: String(await peer.read(Number(head.headers['content-length'] ?? 0))) };
+  }
+  let body = '';
+  for (;;) {
+    const length = Number.parseInt(await readUntil(peer, '\r\n'), 16);
+    if (length === 0) break;
+    body += (await peer.read(length + 2)).subarray(0, length);
+  }
+  let trailers = '';
+  while (!/(^|\n)\r\n$/.test(trailers)) trailers += await readUntil(peer, '\r\n');
+  return { ...head, body, trailers: trailers.trim() };
 }

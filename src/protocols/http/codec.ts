@@ -25,7 +25,8 @@ export function readHead(bytes: Buffer): Parsed<Head> | undefined {
   const fields = lines.map((text): Field => {
     const [, name, value] = /^([\w!#$%&'*+.^`|~-]+):(.*)$/.exec(text) ?? [];
     if (name === undefined || value === undefined) throw new NetError('EPROTO', 'a header line is malformed');
-    return [name, value.trim()];
+    // trim() would also take the byte A0, which ends many a UTF-8 character.
+    return [name, /[^ \t](.*[^ \t])?/.exec(value)?.[0] ?? ''];
   });
   return { value: { line, fields }, end };
 }

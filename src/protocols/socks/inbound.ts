@@ -61,7 +61,11 @@ export async function serveSocks5(client: Client): Promise<void> {
   else {
     if (!offered.includes(METHOD.password)) return refuse(stream, socks5.encodeChoice(METHOD.unacceptable));
     stream.write(socks5.encodeChoice(METHOD.password));
-    origin = authenticate(client, await gather(stream, MAX_MESSAGE_BYTES, socks5.readLogin));
+    const login = await gather(stream, MAX_MESSAGE_BYTES, socks5.readLogin).catch((error) => {
+      if (codeOf(error) !== 'EPROTO') throw error;
+      return undefined;
+    });
+    origin = login && authenticate(client, login);
     if (!origin) return refuse(stream, socks5.encodeLoginStatus(false));
     stream.write(socks5.encodeLoginStatus(true));
   }
