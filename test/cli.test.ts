@@ -106,6 +106,11 @@ describe('link', () => {
     expect(result).toMatchObject({ status: 2, stderr: expect.stringContaining(cause) });
   });
 
+  test('a password file with a second line is refused', async () => {
+    const result = await winnow(['link', 'encode', JSON.stringify(PARTS), '--password-file', saved('# mine\npw\n')]);
+    expect(result).toMatchObject({ status: 2, stderr: expect.stringContaining('several lines') });
+  });
+
   test('qr draws the link as given, without what pasting added', async () => {
     const link = `${LINK}/?outline=1#Дом`;
     expect(scanQr((await winnow(['link', 'qr', ` "${link}"\n`])).stdout)).toBe(link);

@@ -38,6 +38,16 @@ export async function readInput(path: string, label: string): Promise<string> {
   return decodeText(Buffer.concat(chunks), source);
 }
 
+/** Returns nothing for any other text. The parser's own message would quote it, secrets included. */
+export function parseJsonObject(text: string): Record<string, unknown> | undefined {
+  try {
+    const json = JSON.parse(text);
+    return typeof json === 'object' && json !== null && !Array.isArray(json) ? json : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 export interface PasswordFlags {
   password?: string;
   passwordFile?: string;

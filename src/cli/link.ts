@@ -10,6 +10,7 @@ import {
   from,
   type LinkFlags,
   type PasswordFlags,
+  parseJsonObject,
   readInput,
   readLink,
   readPassword,
@@ -39,15 +40,8 @@ async function decode(argument: string | undefined, flags: LinkFlags): Promise<v
 
 /** Reads what `decode` prints. */
 function parseParts(text: string): Parts {
-  let json: unknown;
-  try {
-    json = JSON.parse(text);
-  } catch {
-    // The parser's message would quote the text.
-  }
-  if (typeof json !== 'object' || json === null || Array.isArray(json)) {
-    throw new UsageError('the input is not a JSON object like the one that "winnow link decode" prints');
-  }
+  const json = parseJsonObject(text);
+  if (!json) throw new UsageError('the input is not a JSON object like the one that "winnow link decode" prints');
   const parts: Parts = {};
   for (const [key, value] of Object.entries(json)) {
     const part = PARTS.find((known) => known === key);

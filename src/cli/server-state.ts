@@ -1,11 +1,11 @@
 // What `serve` settles on its first run. Links that were handed out depend on it, so nothing here ever replaces it.
 import { join } from 'node:path';
-import { UsageError } from '../base/errors.ts';
+import { messageOf, UsageError } from '../base/errors.ts';
 import { decodeText } from '../base/text.ts';
 import { DEFAULT_METHOD, findMethod } from '../protocols/shadowsocks/methods.ts';
 import { generatePassword, parseSecret } from '../protocols/shadowsocks/secret.ts';
 import { readOrCreate } from './data-folder.ts';
-import { from } from './input.ts';
+import { from, parseJsonObject } from './input.ts';
 
 interface Key {
   readonly method: string;
@@ -18,18 +18,25 @@ function checkKey(methodName: string, password: string): Key {
   return { method: method.name, password };
 }
 
-function damaged(path: string, what: string): Error {
-  return new Error(`${path} is damaged: restore it, or delete it to get a new ${what}, which ends the old link`);
+/** `parse` throws a UsageError that says what is wrong without quoting the file. */
+function parseStored<T>(bytes: Buffer, path: string, what: string, parse: (text: string) => T): T {
+  try {
+    return parse(decodeText(bytes, 'it'));
+  } catch (error) {
+    const remedy = `mend or restore it, or delete it to get a new ${what}, which ends the old link`;
+    throw new Error(`${path} is damaged (${messageOf(error)}): ${remedy}`);
+  }
 }
 
-function parseKey(bytes: Buffer, path: string): Key {
-  try {
-    const { method, password } = JSON.parse(decodeText(bytes, path));
-    if (typeof method === 'string' && typeof password === 'string') return checkKey(method, password);
-  } catch {
-    // The parser's message would quote the file.
-  }
-  throw damaged(path, 'key');
+function parseKey(text: string): Key {
+  const { method, password } = parseJsonObject(text) ?? {};
+  if (typeof method === 'string' && typeof password === 'string') return checkKey(method, password);
+  throw new UsageError('it is not plain JSON of the form {"method": "…", "password": "…"}');
+}
+
+function parseStoredPort(text: string): number {
+  if (/^[1-9]\d*$/.test(text.trim()) && Number(text) <= 0xffff) return Number(text);
+  throw new UsageError('it is not a number from 1 to 65535');
 }
 
 /** The stored key, made from `wanted` if there is none. A stored key that contradicts `wanted` is an error. */
@@ -40,7 +47,7 @@ export async function firstKey(folder: string, wanted: Partial<Key>): Promise<Ke
     const key = from('--password', () => checkKey(method.name, wanted.password ?? generatePassword(method)));
     return `${JSON.stringify(key, null, 2)}\n`;
   };
-  const key = parseKey(await readOrCreate(path, create), path);
+  const key = parseStored(await readOrCreate(path, create), path, 'key', parseKey);
 
   const conflict = (what: string): UsageError =>
     new UsageError(
@@ -55,11 +62,5 @@ export async function firstKey(folder: string, wanted: Partial<Key>): Promise<Ke
 export async function rememberedPort(folder: string, choose: () => Promise<number>): Promise<number> {
   const path = join(folder, 'port');
   const bytes = await readOrCreate(path, async () => `${await choose()}\n`);
-  try {
-    const text = decodeText(bytes, path).trim();
-    if (/^[1-9]\d*$/.test(text) && Number(text) <= 0xffff) return Number(text);
-  } catch {
-    // Reported below.
-  }
-  throw damaged(path, 'port');
+  return parseStored(bytes, path, 'port', parseStoredPort);
 }
