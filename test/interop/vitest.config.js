@@ -4,6 +4,11 @@ import { requireNamespace } from '../peers/process.ts';
 
 requireNamespace();
 
-export default defineConfig({
-  test: { maxWorkers: 2, projects: onBothPaths({ include: ['test/interop/*.test.ts'], testTimeout: 60_000 }) },
-});
+const testTimeout = 60_000;
+
+export default defineConfig(({ mode }) => ({
+  test:
+    mode === 'record'
+      ? { include: ['test/interop/record.ts'], testTimeout }
+      : { maxWorkers: 2, projects: onBothPaths({ include: ['test/interop/*.test.ts'], testTimeout }) },
+}));
