@@ -4,7 +4,9 @@
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
-debian_tools=(curl dnsutils iproute2 microsocks shadowsocks-v2ray-plugin simple-obfs)
+debian_tools=(curl dnsutils iproute2 microsocks)
+# Installing libev would enable and start a server, and its plugins depend on it. So these are only unpacked.
+debian_unpacked=(shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs)
 outline_module=github.com/Jigsaw-Code/outline-ss-server
 outline_version=v1.9.2
 rust_version=1.25.0
@@ -33,14 +35,17 @@ has_debian_tools() {
 
 install_debian() {
   need apt-get shadowsocks-libev
-  if has_debian_tools && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
+  if has_debian_tools && [[ -x $cache/bin/obfs-server ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
   apt_as_root update
   has_debian_tools || apt_as_root install "${debian_tools[@]}"
-  # Installing this package would enable and start a server, so it is only unpacked.
-  apt-get -qq download shadowsocks-libev
-  apt_as_root satisfy "$(dpkg-deb --field shadowsocks-libev_*.deb Depends)"
-  dpkg-deb --extract shadowsocks-libev_*.deb libev
-  install libev/usr/bin/ss-* "$cache/bin"
+  apt-get -qq download "${debian_unpacked[@]}"
+  local package libraries=()
+  for package in *.deb; do
+    libraries+=("$(dpkg-deb --field "$package" Depends | sed -E 's/, shadowsocks-libev[^,]*//')")
+    dpkg-deb --extract "$package" unpacked
+  done
+  apt_as_root satisfy "${libraries[@]}"
+  install unpacked/usr/bin/* "$cache/bin"
 }
 
 install_outline() {
