@@ -24,7 +24,7 @@ export interface Primitives {
   hkdfSha1(key: Buffer, salt: Buffer, info: Buffer, out: Buffer): void;
   blake3Derive(key: Buffer, salt: Buffer, context: Buffer, out: Buffer): void;
   hmacSha1(key: Buffer, message: Buffer, out: Buffer): void;
-  /** AES on the first 16 bytes. */
+  /** AES-128 or AES-256 on the first 16 bytes. */
   encryptBlock(key: Buffer, block: Buffer, out: Buffer): void;
   decryptBlock(key: Buffer, block: Buffer, out: Buffer): void;
 }

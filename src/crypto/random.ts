@@ -14,3 +14,11 @@ export function fillRandom(out: Buffer, offset: number, length: number): void {
     out[at] = pool[used++] as number;
   }
 }
+
+const word = Buffer.alloc(4);
+
+/** A whole number from 0 up to `limit`, which is small enough for the bias of a remainder not to show. */
+export function randomBelow(limit: number): number {
+  fillRandom(word, 0, word.length);
+  return word.readUInt32LE() % limit;
+}

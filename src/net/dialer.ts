@@ -1,3 +1,5 @@
+import type { Counters } from '../base/counters.ts';
+import type { Log } from '../base/log.ts';
 import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { PacketConn } from './packets.ts';
@@ -30,4 +32,11 @@ export interface Dialer {
   openPackets?(options: DialOptions): PacketConn;
   /** Absent when this way cannot accept connections. */
   bind?(peer: Address, options: DialOptions): Promise<Binding>;
+}
+
+export interface OutboundContext {
+  /** The way to this outbound's server. */
+  readonly via: Dialer;
+  readonly log: Log;
+  readonly counters: Counters;
 }

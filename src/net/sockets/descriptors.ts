@@ -14,7 +14,8 @@ function readLimit(): number {
 }
 
 const limit = readLimit();
-const budget = Math.max(limit - RESERVE, limit / 2);
+/** How many sockets may be open at once. */
+export const SOCKET_BUDGET = Math.max(limit - RESERVE, limit / 2);
 const shedders = new Set<() => boolean>();
 let open = 0;
 
@@ -30,7 +31,7 @@ export function shedOne(): boolean {
 }
 
 export function socketOpened(): void {
-  if (++open > budget) shedOne();
+  if (++open > SOCKET_BUDGET) shedOne();
 }
 
 export function socketClosed(): void {

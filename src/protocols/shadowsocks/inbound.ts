@@ -1,0 +1,170 @@
+import { UsageError } from '../../base/errors.ts';
+import type { Log } from '../../base/log.ts';
+import { throttled } from '../../base/throttle.ts';
+import type { Address } from '../../net/address.ts';
+import { discard, gather } from '../../net/gather.ts';
+import type { Arrival, Inbound, InboundContext, MappingClient } from '../../net/inbound.ts';
+import type { PacketConn, Peer } from '../../net/packets.ts';
+import { forward } from '../../net/relay.ts';
+import { borrowScratch, returnScratch } from '../../net/scratch.ts';
+import type { Stream } from '../../net/stream.ts';
+import { type SaltedDatagram, type SessionDatagram, SessionSealer, sealSalted } from './datagrams.ts';
+import { type Found, type Key, KeyRing } from './key-ring.ts';
+import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from './openings.ts';
+import type { Replays } from './replays.ts';
+import type { ShadowsocksInboundOptions } from './schema.ts';
+import { isWeak, parseSecret, type Secret } from './secret.ts';
+import { ServerStream } from './server-stream.ts';
+import { isTimely } from './timestamp.ts';
+
+export interface ServerContext extends InboundContext {
+  readonly replays: Replays;
+}
+
+/** Seals replies for one client, and sends them to where its last valid datagram came from. */
+class DatagramClient implements MappingClient {
+  peer: Peer;
+  socket: PacketConn;
+  private readonly secret: Secret;
+  private readonly replays: Replays;
+  private readonly session: SessionSealer | undefined;
+
+  constructor(secret: Secret, session: string | undefined, replays: Replays, peer: Peer, socket: PacketConn) {
+    this.secret = secret;
+    this.session = session === undefined ? undefined : new SessionSealer(secret, [], session);
+    this.replays = replays;
+    this.peer = peer;
+    this.socket = socket;
+  }
+
+  reply(data: Buffer, from: Address): boolean {
+    const out = borrowScratch();
+    const sealed =
+      this.session?.seal(from, data, out) ?? sealSalted(this.secret, from, data, out, this.replays.datagramSalts);
+    const sent = this.socket.send(sealed, this.peer);
+    returnScratch(out);
+    return sent;
+  }
+}
+
+class Server {
+  private readonly ring: KeyRing;
+  private readonly context: ServerContext;
+  private readonly warn: Log['warn'];
+
+  constructor(ring: KeyRing, context: ServerContext) {
+    this.ring = ring;
+    this.context = context;
+    this.warn = throttled(context.log.warn);
+  }
+
+  /** Whatever goes wrong before a valid request, nothing is sent, and the input is drained until the deadline. */
+  async acceptStream(raw: Stream, arrival: Arrival): Promise<void> {
+    const { source } = arrival;
+    const found = await this.readHead(raw, source.host).catch(() => undefined);
+    if (!found) this.context.counters.add('shadowsocks.unknownKey');
+    if (!found || !this.isFirstUse(found, source.host)) return discard(raw);
+
+    const { key, opened: head } = found;
+    const stream = new ServerStream(raw, arrival, key, head, this.context.replays);
+    const target = await gather(stream, MAX_TARGET_BYTES, (plain) => readTarget(key.secret.method, head, plain)).catch(
+      () => undefined,
+    );
+    if (!target) {
+      this.context.counters.add('shadowsocks.badRequest');
+      return stream.abort();
+    }
+    if (stream.closed) return;
+    stream.admit();
+    return forward(stream, { source, key: key.id, target }, this.context.router);
+  }
+
+  acceptPacket(sealed: Buffer, from: Peer, socket: PacketConn): void {
+    const out = borrowScratch();
+    try {
+      const found = this.ring.findForDatagram(from.host, sealed, out);
+      if (!found) this.context.counters.add('shadowsocks.unknownDatagramKey');
+      else if (this.isFreshDatagram(found)) this.pass(found, from, socket);
+    } finally {
+      returnScratch(out);
+    }
+  }
+
+  private readHead(raw: Stream, host: string): Promise<Found<RequestHead>> {
+    let tried = 0;
+    return gather(raw, this.ring.longestHead, (bytes) => {
+      const found = this.ring.findForStream(host, bytes, tried);
+      tried = bytes.length;
+      return found && { value: found, end: requestHeadBytes(found.key.secret) };
+    });
+  }
+
+  private isFirstUse({ key, opened }: Found<RequestHead>, host: string): boolean {
+    if (!this.isOnTime(key, opened.clockOffset)) return false;
+    const fresh = this.context.replays.admitStream(key, opened.salt);
+    if (fresh) this.ring.markUsed(key, host);
+    else this.context.counters.add('shadowsocks.replay');
+    return fresh;
+  }
+
+  private isFreshDatagram({ key, opened }: Found<SaltedDatagram | SessionDatagram>): boolean {
+    const { replays, counters } = this.context;
+    if ('session' in opened && !this.isOnTime(key, opened.clockOffset)) return false;
+    const fresh = 'salt' in opened ? replays.datagramSalts.add(opened.salt) : replays.admitPacket(key, opened);
+    if (!fresh) counters.add('shadowsocks.replayedDatagram');
+    return fresh;
+  }
+
+  private isOnTime(key: Key, offsetSeconds: number): boolean {
+    if (isTimely(offsetSeconds)) return true;
+    this.context.counters.add('shadowsocks.wrongTime');
+    this.warn("refused a request with the wrong time: check the client's clock and ours", {
+      key: key.id,
+      offsetSeconds,
+    });
+    return false;
+  }
+
+  private pass({ key, opened }: Found<SaltedDatagram | SessionDatagram>, from: Peer, socket: PacketConn): void {
+    const { router, replays } = this.context;
+    this.ring.markUsed(key, from.host);
+    // A 2022 session keeps its mapping when the client's address changes.
+    const session = 'session' in opened ? opened.session : undefined;
+    const id = session ? `${session} ${key.id}` : `${from.host}:${from.port} ${key.id}`;
+    const mapping =
+      router.findMapping(id) ??
+      router.openMapping(
+        id,
+        { source: from, key: key.id },
+        new DatagramClient(key.secret, session, replays, from, socket),
+      );
+    if (!mapping) return;
+    const client = mapping.client as DatagramClient;
+    client.peer = from;
+    client.socket = socket;
+    mapping.send(opened.data, opened.address);
+  }
+}
+
+function readKeys(options: ShadowsocksInboundOptions, log: Log): KeyRing {
+  const keys = options.keys.map(({ id, method, password }) => ({ id, secret: parseSecret(method, password) }));
+  const long = keys.find(({ secret }) => secret.identityKeys.length > 1);
+  if (long) throw new UsageError(`key "${long.id}" has several identity keys, and a server takes one`);
+  const weak = keys.filter(({ secret }) => isWeak(secret));
+  if (weak[0]) {
+    log.warn('a weak password can be guessed from one recorded connection: use a generated one', {
+      key: weak[0].id,
+      others: weak.length > 1 ? weak.length - 1 : undefined,
+    });
+  }
+  return new KeyRing(keys);
+}
+
+export function createInbound(options: ShadowsocksInboundOptions, context: ServerContext): Inbound {
+  const server = new Server(readKeys(options, context.log), context);
+  const inbound: Inbound = {};
+  if (options.network !== 'udp') inbound.acceptStream = (stream, arrival) => server.acceptStream(stream, arrival);
+  if (options.network !== 'tcp')
+    inbound.acceptPacket = (bytes, from, socket) => server.acceptPacket(bytes, from, socket);
+  return inbound;
+}

@@ -1,0 +1,65 @@
+import { fillRandom, randomBelow } from '../../crypto/random.ts';
+import { SaltFilter } from '../../crypto/salt-filter.ts';
+import { parseAddress } from '../../net/address.ts';
+import type { Dialer, OutboundContext } from '../../net/dialer.ts';
+import { ClientPackets, saltedCodec, sessionCodec } from './client-packets.ts';
+import { type ClientKey, ClientStream } from './client-stream.ts';
+import { leavesLittleSalt, parsePrefix } from './prefix.ts';
+import type { ShadowsocksOutboundOptions } from './schema.ts';
+import { parseSecret, type Secret } from './secret.ts';
+import { identityOf } from './subkeys.ts';
+
+/** Of connections, and as many of datagrams. */
+const REMEMBERED_SALTS = 2 ** 16;
+/** A flow that opens with this many printable bytes is exempt from the blocking of fully encrypted traffic. */
+const PRINTABLE_BYTES = 6;
+
+function clientKey(secret: Secret, prefix: Buffer | undefined): ClientKey {
+  const { method, identityKeys, key } = secret;
+  let salts: SaltFilter | undefined;
+  const isFresh = (salt: Buffer): boolean => {
+    salts ??= new SaltFilter(REMEMBERED_SALTS);
+    return salts.add(salt);
+  };
+  return {
+    secret,
+    identities: identityKeys.map((_, index) => identityOf(identityKeys[index + 1] ?? key)),
+    isFresh,
+    newSalt() {
+      const salt = Buffer.allocUnsafe(method.keyBytes);
+      fillRandom(salt, 0, salt.length);
+      if (prefix) prefix.copy(salt);
+      else for (let at = 0; at < PRINTABLE_BYTES; at++) salt[at] = 0x20 + randomBelow(0x7f - 0x20);
+      if (method.edition === 2017) isFresh(salt);
+      return salt;
+    },
+  };
+}
+
+export function createOutbound(options: ShadowsocksOutboundOptions, { via, log, counters }: OutboundContext): Dialer {
+  const server = parseAddress(options.server);
+  const secret = parseSecret(options.method, options.password);
+  const prefix = options.prefix === undefined ? undefined : parsePrefix(options.prefix, secret.method);
+  if (prefix?.length && leavesLittleSalt(prefix, secret.method)) {
+    log.warn('the prefix leaves under 16 random bytes of salt: use a shorter one', { bytes: prefix.length });
+  }
+  const key = clientKey(secret, prefix);
+  const dialer: Dialer = {
+    connect: async (target, { cancellation, asker }) =>
+      new ClientStream(await via.connect(server, { cancellation, asker }), key, target),
+  };
+
+  const openInner = via.openPackets?.bind(via);
+  if (!openInner) return dialer;
+  let salts: SaltFilter | undefined;
+  dialer.openPackets = ({ asker }) => {
+    if (secret.method.edition === 2017) salts ??= new SaltFilter(REMEMBERED_SALTS);
+    return new ClientPackets(
+      openInner({ asker }),
+      server,
+      salts ? saltedCodec(secret, salts) : sessionCodec(key),
+      counters,
+    );
+  };
+  return dialer;
+}

@@ -1,0 +1,73 @@
+import { primitives } from '../../crypto/primitives.ts';
+import { NetError } from '../../net/errors.ts';
+import { borrowScratch, MAX_READ_BYTES, returnScratch } from '../../net/scratch.ts';
+import { Layer, type Stream } from '../../net/stream.ts';
+import { type ChunkOpener, maxPayload } from './chunks.ts';
+import { forgery, type Opening } from './openings.ts';
+import type { Secret } from './secret.ts';
+
+/** The plaintext of a Shadowsocks connection. Its two ends differ only in their openings. */
+export abstract class SealedStream extends Layer {
+  protected readonly secret: Secret;
+  /** Absent until the other end's opening has been read. */
+  protected opener: ChunkOpener | undefined;
+  /** Absent until our opening has been sent. */
+  protected sealing: Buffer | undefined;
+
+  constructor(inner: Stream, secret: Secret) {
+    super(inner);
+    this.secret = secret;
+  }
+
+  override onData(sealed: Buffer): void {
+    if (sealed.length > MAX_READ_BYTES) {
+      for (let at = 0; at < sealed.length; at += MAX_READ_BYTES) this.onData(sealed.subarray(at, at + MAX_READ_BYTES));
+      return;
+    }
+    const { opener } = this;
+    if (!opener || this.closed) return;
+    const plain = borrowScratch();
+    try {
+      this.deliver(plain.subarray(0, opener.open(sealed, plain)));
+    } finally {
+      returnScratch(plain);
+    }
+    if (opener.forged) this.abort(forgery());
+  }
+
+  override onEnd(): void {
+    if (this.endsCleanly()) this.deliverEnd();
+    else this.abort(new NetError('ECONNRESET', 'the connection ended in the middle of a chunk'));
+  }
+
+  protected endsCleanly(): boolean {
+    return this.opener?.isBetweenChunks ?? true;
+  }
+
+  protected abstract writeOpening(data: Buffer, out: Buffer): Opening;
+
+  protected override send(plain: Buffer): boolean {
+    const out = borrowScratch();
+    try {
+      let taken = 0;
+      let end = 0;
+      if (!this.sealing) ({ state: this.sealing, taken, end } = this.writeOpening(plain, out));
+      for (;;) {
+        const part =
+          taken === 0 && plain.length <= MAX_READ_BYTES ? plain : plain.subarray(taken, taken + MAX_READ_BYTES);
+        end += primitives.sealChunks(this.sealing, part, out, end, maxPayload(this.secret.method));
+        taken += part.length;
+        const wantsMore = this.inner.write(out.subarray(0, end));
+        if (taken === plain.length) return wantsMore;
+        end = 0;
+      }
+    } finally {
+      returnScratch(out);
+    }
+  }
+
+  protected override release(error: Error | undefined): void {
+    this.opener?.dropPartial();
+    super.release(error);
+  }
+}
