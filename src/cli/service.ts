@@ -40,7 +40,7 @@ export async function runUntilSignalled({ config, log, stateFolder, ready }: Ser
     const signal = await stopSignal;
     const hurry = sleep(REPEATED_SIGNAL_MS, undefined, { ref: false }).then(nextStopSignal);
     log.info('stopping', { signal });
-    await Promise.race([engine.stop(DRAIN_MS), hurry]);
+    await Promise.race([engine.stop(DRAIN_MS), hurry.then(() => log.info('stopping at once'))]);
   } finally {
     await engine.stop();
     // Output that nobody reads would keep the process alive.

@@ -2,9 +2,10 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 import { parseAddress } from '../../src/net/address.ts';
-import { sleep, tempFolder } from './net.ts';
+import { seededBytes, sleep, tcpEcho, tempFolder } from './net.ts';
+import { socks5Connect } from './socks.ts';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const FROM_SOURCE = [process.execPath, '--import', 'tsx', 'src/cli/main.ts'];
@@ -69,4 +70,12 @@ export const connect = (link, options?) => startCli(['connect', link, '--listen'
 export function stop(run, signal = 'SIGTERM') {
   run.child.kill(signal);
   return run.exited;
+}
+
+/** Sends bytes through the SOCKS5 proxy at `proxy` to a new echo server, and expects them back. */
+export async function expectEcho(proxy) {
+  const peer = await socks5Connect(proxy, await tcpEcho());
+  const bytes = seededBytes('echo', 200_000);
+  peer.socket.end(bytes);
+  expect((await peer.rest()).equals(bytes)).toBe(true);
 }

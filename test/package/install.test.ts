@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { connect, expectEcho, ROOT, serve, stop } from '../helpers/cli.ts';
 import { tempFolder } from '../helpers/net.ts';
 import { scanQr } from '../helpers/qr.ts';
@@ -109,6 +109,8 @@ test('npm start sets up a fresh clone, and does not do so twice', async () => {
     // The helper's first word, `serve`, is already in the script.
     const command = ['sh', '-c', 'shift; exec npm start --silent -- "$@"', 'sh'];
     const server = await serve(['--allow-private'], { command, cwd: clone, env: USER_ENV });
+    // npm passes SIGTERM on to the server, which SIGKILL would leave behind.
+    onTestFinished(() => stop(server));
     await expectEcho((await connect(server.link, { command: [join(clone, 'bin', 'winnow.js')] })).address);
     expect((await stop(server)).status).toBe(0);
     return ['node_modules/.package-lock.json', 'dist/.built'].map((path) => statSync(join(clone, path)).mtimeMs);
