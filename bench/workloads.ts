@@ -16,7 +16,7 @@ const CPU_ROWS = {
     title: 'CPU s per 10,000 connections',
     load: connectAndClose,
     unit: 1e4,
-    amount: 4e3,
+    amount: 1e4,
     timesLibev: 0.8,
   },
   udp: { title: 'CPU s per 100,000 UDP round trips', load: roundTrips, unit: 1e5, amount: 3e4, timesLibev: 0.8 },

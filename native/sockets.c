@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -36,6 +37,7 @@ static const int OPTIONS[][2] = {
     {SOL_SOCKET, SO_REUSEADDR},  {SOL_SOCKET, SO_KEEPALIVE},       {SOL_SOCKET, SO_RCVBUF},
     {SOL_SOCKET, SO_SNDBUF},     {IPPROTO_TCP, TCP_NODELAY},       {IPPROTO_TCP, TCP_KEEPIDLE},
     {IPPROTO_IPV6, IPV6_V6ONLY}, {IPPROTO_IPV6, IPV6_RECVPKTINFO}, {IPPROTO_IP, IP_PKTINFO},
+    {IPPROTO_TCP, TCP_QUICKACK},
 };
 
 static napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
@@ -116,6 +118,8 @@ static napi_value ask_address(Call *call, bool accepting) {
   int fd = arg_int(call, 0);
   Bytes out = arg_bytes(call, 1);
   REQUIRE(call, out.length >= sizeof(Endpoint));
+  // accept4 builds a whole socket before it finds that nobody waits.
+  if (accepting && poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, 0) == 0) return return_int(call, -EAGAIN);
   Address address = {0};
   socklen_t size = sizeof address;
   int status = accepting ? accept4(fd, &address.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC)

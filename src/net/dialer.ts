@@ -15,6 +15,8 @@ export interface DialOptions {
   readonly permits?: (dialled: Address) => boolean;
   /** On whose behalf: a key's id or a client's address. When the resolver is full, whoever asks most gives way. */
   readonly asker?: string;
+  /** The first bytes will be written as soon as the stream is returned. */
+  readonly sendsAtOnce?: boolean;
 }
 
 /** A port that waits for one connection from a given peer, as SOCKS BIND asks. */

@@ -25,13 +25,18 @@ export function createDirect(
   resolver: Resolver,
   { sockets = systemSockets, socketOptions = {} }: DirectOptions = {},
 ): Dialer {
+  const eagerOptions = { ...socketOptions, sendsAtOnce: true };
   const udpOptions = { 4: socketOptions, 6: { ...socketOptions, ipv6Only: true } };
   const bindUdp = (family: 4 | 6) =>
     sockets.bindUdp({ host: family === 4 ? '0.0.0.0' : '::', port: 0 }, udpOptions[family]);
 
-  function dial(to: Address, { permits }: DialOptions, cancellation: Cancellation | undefined): Promise<Stream> {
+  function dial(
+    to: Address,
+    { permits, sendsAtOnce }: DialOptions,
+    cancellation: Cancellation | undefined,
+  ): Promise<Stream> {
     if (permits && !permits(to)) return Promise.reject(blockedTarget());
-    return sockets.connect(to, socketOptions, cancellation);
+    return sockets.connect(to, sendsAtOnce ? eagerOptions : socketOptions, cancellation);
   }
 
   function raceAddresses({ host: name, port }: Address, options: DialOptions): Promise<Stream> {

@@ -15,6 +15,8 @@ export interface Origin {
 /** Who asks, for where. */
 export interface Flow extends Origin {
   readonly target: Address;
+  /** Whether the client's first bytes have come already. */
+  readonly hasData?: boolean;
 }
 
 /** The inbound's half of a UDP mapping. It may hold the protocol's state for that client. */

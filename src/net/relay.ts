@@ -1,6 +1,6 @@
 import { Cancellation } from './cancellation.ts';
 import type { Flow, Router } from './inbound.ts';
-import { IGNORE, type Stream, type StreamHandler } from './stream.ts';
+import type { Stream, StreamHandler } from './stream.ts';
 
 /** Handles one stream's events by acting on the other. */
 class Pump implements StreamHandler {
@@ -38,10 +38,20 @@ export function relay(a: Stream, b: Stream): void {
   b.resume();
 }
 
+class WhileOpen extends Cancellation implements StreamHandler {
+  onData(): void {}
+  onEnd(): void {}
+  onDrain(): void {}
+
+  onClose(error?: Error): void {
+    this.cancel(error);
+  }
+}
+
 /** A cancellation that fires if the paused `client` closes before another handler is attached. */
 export function whileOpen(client: Stream): Cancellation {
-  const cancellation = new Cancellation();
-  client.attach({ ...IGNORE, onClose: (error) => cancellation.cancel(error) });
+  const cancellation = new WhileOpen();
+  client.attach(cancellation);
   return cancellation;
 }
 

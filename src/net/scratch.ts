@@ -17,6 +17,17 @@ export function returnScratch(scratch: Buffer): void {
   free.push(poison(scratch));
 }
 
+/** Up to here a loop beats `Buffer.copy`, which makes a view first. */
+const SHORT_BYTES = 256;
+
+/** For keeping borrowed bytes. */
+export function copyOf(bytes: Buffer, from = 0): Buffer {
+  const copy = Buffer.allocUnsafe(bytes.length - from);
+  if (copy.length > SHORT_BYTES) bytes.copy(copy, 0, from);
+  else for (let at = 0; at < copy.length; at++) copy[at] = bytes[from + at] as number;
+  return copy;
+}
+
 /** Marks the end of a loan. */
 export function poison(lent: Buffer): Buffer {
   return poisoning ? lent.fill(0xdb) : lent;

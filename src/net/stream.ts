@@ -1,4 +1,5 @@
 import { NetError } from './errors.ts';
+import { copyOf } from './scratch.ts';
 
 export interface StreamHandler {
   /** `bytes` is borrowed: it is valid only during this call. Whoever keeps it copies it, and nobody changes it. */
@@ -36,6 +37,11 @@ export abstract class Stream {
     return this.incoming === 'ended';
   }
 
+  /** Whether `resume` would deliver bytes at once. */
+  get hasData(): boolean {
+    return this.held !== undefined;
+  }
+
   /** Replaces the handler, and leaves the stream paused or flowing as it was. */
   attach(handler: StreamHandler): void {
     this.handler = handler;
@@ -61,10 +67,13 @@ export abstract class Stream {
     else if (this.incoming === 'open') this.setReading(true);
   }
 
-  /** Pauses, and puts a copy of `bytes` back to be delivered first. */
-  unread(bytes: Buffer): void {
+  /** Pauses, and puts a copy of `bytes`, from offset `from`, back to be delivered first. */
+  unread(bytes: Buffer, from = 0): void {
     this.pause();
-    if (bytes.length > 0 && !this.closed) this.held = [Buffer.from(bytes), ...(this.held ?? [])];
+    if (from >= bytes.length || this.closed) return;
+    const copy = copyOf(bytes, from);
+    if (this.held) this.held.unshift(copy);
+    else this.held = [copy];
   }
 
   /** `bytes` is borrowed, and always taken whole. After false, wait for `onDrain` before writing more. */

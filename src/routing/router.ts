@@ -3,14 +3,14 @@ import { codeOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { throttled } from '../base/throttle.ts';
 import type { Address } from '../net/address.ts';
-import { type Cancellation, withTimeout } from '../net/cancellation.ts';
+import { type Cancellation, SharedTimeout } from '../net/cancellation.ts';
 import type { Binding, Dialer, DialOptions } from '../net/dialer.ts';
 import { NetError } from '../net/errors.ts';
 import type { Flow, Mapping, MappingClient, Origin, Router } from '../net/inbound.ts';
 import type { Stream } from '../net/stream.ts';
 import type { MappingTable } from './mappings.ts';
 
-const DIAL_TIMEOUT_MS = 30_000;
+const dialTimeout = new SharedTimeout(30_000);
 
 export interface RouterParts {
   readonly outbound: Dialer;
@@ -42,8 +42,8 @@ export class InboundRouter implements Router {
   async connect(flow: Flow, parent: Cancellation): Promise<Stream> {
     const { outbound, isProxy, counters } = this.parts;
     try {
-      return await withTimeout(DIAL_TIMEOUT_MS, parent, (own) =>
-        outbound.connect(flow.target, this.options(flow, own)),
+      return await dialTimeout.run(parent, (own) =>
+        outbound.connect(flow.target, this.options(flow, own, flow.hasData)),
       );
     } catch (error) {
       counters.add(codeOf(error) === 'EBLOCKED' ? 'tcp.refused' : 'tcp.dialFailed');
@@ -69,7 +69,7 @@ export class InboundRouter implements Router {
     return mapping;
   }
 
-  private options(origin: Origin, cancellation?: Cancellation): DialOptions {
-    return { cancellation, permits: this.parts.permits, asker: ownerOf(origin) };
+  private options(origin: Origin, cancellation?: Cancellation, sendsAtOnce = false): DialOptions {
+    return { cancellation, permits: this.parts.permits, asker: ownerOf(origin), sendsAtOnce };
   }
 }

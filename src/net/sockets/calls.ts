@@ -51,6 +51,7 @@ const OPTIONS = [
   'IPV6_V6ONLY',
   'IPV6_RECVPKTINFO',
   'IP_PKTINFO',
+  'TCP_QUICKACK',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;

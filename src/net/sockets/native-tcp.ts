@@ -1,3 +1,5 @@
+import { Deadlines, Waiter } from '../../base/deadlines.ts';
+import { asError } from '../../base/errors.ts';
 import type { Address } from '../address.ts';
 import type { Cancellation } from '../cancellation.ts';
 import { borrowScratch, MAX_READ_BYTES, returnScratch } from '../scratch.ts';
@@ -34,11 +36,42 @@ const READS_IN_A_TURN = 2;
 const ACCEPTS_IN_A_TURN = 64;
 const ACCEPT_RETRY_MS = 100;
 
+function keepAlive(fd: number): void {
+  setOption(fd, 'SO_KEEPALIVE', 1);
+  setOption(fd, 'TCP_KEEPIDLE', KEEP_ALIVE_SECONDS);
+}
+
+/** Most connections end before keep-alive could matter, and are spared its system calls. */
+const young = new Deadlines(1000);
+
+class Youth extends Waiter {
+  private readonly socket: NativeTcp;
+
+  constructor(socket: NativeTcp) {
+    super();
+    this.socket = socket;
+    young.push(this);
+  }
+
+  onDeadline(): void {
+    this.socket.youth = undefined;
+    try {
+      keepAlive(this.socket.fd);
+    } catch (error) {
+      this.socket.abort(asError(error));
+    }
+  }
+}
+
 class NativeTcp extends Stream implements TcpStream, Watcher {
   readonly fd: number;
+  awaitsTurn = false;
   readonly remote: Address;
   /** Set while the connection is being made. */
   onConnect: ((error?: Error) => void) | undefined;
+  youth: Youth | undefined;
+  /** Nagle's algorithm holds back no first write, so a dialled socket needs TCP_NODELAY only from its second. */
+  writesBeforeNoDelay = 0;
 
   private knownLocal: Address | undefined;
   private reading = false;
@@ -83,6 +116,7 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
       this.unsent.push(Buffer.from(bytes));
       return false;
     }
+    if (this.writesBeforeNoDelay > 0 && --this.writesBeforeNoDelay === 0) setOption(this.fd, 'TCP_NODELAY', 1);
     const sent = this.writeSome(bytes);
     if (sent === bytes.length) return true;
     if (!this.closed) this.unsent = [Buffer.from(bytes.subarray(sent))];
@@ -105,6 +139,7 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
   protected release(error: Error | undefined): void {
     this.reading = false;
     this.unsent = undefined;
+    if (this.youth) young.remove(this.youth);
     closeWatched(this, error !== undefined);
     this.settle(error);
   }
@@ -160,22 +195,17 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
   }
 }
 
-/** Accepted sockets inherit these from their listener. */
-function tune(fd: number): void {
-  setOption(fd, 'TCP_NODELAY', 1);
-  setOption(fd, 'SO_KEEPALIVE', 1);
-  setOption(fd, 'TCP_KEEPIDLE', KEEP_ALIVE_SECONDS);
-}
-
-export function connectTcp(to: Address, _options: SocketOptions, cancellation?: Cancellation): Promise<TcpStream> {
+export function connectTcp(to: Address, options: SocketOptions, cancellation?: Cancellation): Promise<TcpStream> {
   return new Promise((resolve, reject) => {
     if (cancellation?.reason) throw cancellation.reason;
     const family = familyOf(to.host);
     const stream = withNewSocket(family, KINDS.tcp, (fd) => {
-      tune(fd);
+      if (options.sendsAtOnce) setOption(fd, 'TCP_QUICKACK', 0);
       check(calls.connect(fd, family, to.host, to.port), 'connect');
       return new NativeTcp(fd, to);
     });
+    stream.youth = new Youth(stream);
+    stream.writesBeforeNoDelay = 2;
     let unlink: (() => void) | undefined;
     stream.onConnect = (error) => {
       unlink?.();
@@ -188,6 +218,7 @@ export function connectTcp(to: Address, _options: SocketOptions, cancellation?: 
 
 class NativeListener implements Listener, Watcher {
   readonly fd: number;
+  awaitsTurn = false;
   readonly local: Address;
   private readonly accept: (stream: TcpStream) => void;
   private closed = false;
@@ -238,7 +269,9 @@ export async function listenTcp(
 ): Promise<Listener> {
   const family = familyOf(at.host);
   return withNewSocket(family, KINDS.tcp, (fd) => {
-    tune(fd);
+    // Accepted sockets inherit these.
+    setOption(fd, 'TCP_NODELAY', 1);
+    keepAlive(fd);
     setOption(fd, 'SO_REUSEADDR', 1);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
     check(calls.bind(fd, family, at.host, at.port), 'bind');

@@ -16,6 +16,7 @@ const records = Buffer.allocUnsafeSlow(BATCH * RECORD_BYTES);
 
 class NativeUdp implements UdpSocket, Watcher {
   readonly fd: number;
+  awaitsTurn = false;
   readonly local: Address;
   private readonly family: Family;
   private readonly choosesSource: boolean;

@@ -12,6 +12,8 @@ export const FAILED = 8;
 
 export interface Watcher {
   readonly fd: number;
+  /** Kept by `askForTurn`. */
+  awaitsTurn: boolean;
   onEvents(flags: number): void;
   /** A handler threw. */
   onFault(error: Error): void;
@@ -24,7 +26,7 @@ const serials: number[] = [];
 let lastSerial = 0;
 let watching = 0;
 let started = false;
-let waiting = new Set<Watcher>();
+let waiting: Watcher[] = [];
 
 function notify(watcher: Watcher, flags: number): void {
   try {
@@ -66,12 +68,16 @@ export function closeWatched(watcher: Watcher, reset = false): void {
 
 function giveTurns(): void {
   const due = waiting;
-  waiting = new Set();
-  for (const watcher of due) if (watchers[watcher.fd] === watcher) notify(watcher, 0);
+  waiting = [];
+  for (const watcher of due) {
+    watcher.awaitsTurn = false;
+    if (watchers[watcher.fd] === watcher) notify(watcher, 0);
+  }
 }
 
 /** Calls `onEvents` with no flags, once the other sockets have had their turn. */
 export function askForTurn(watcher: Watcher): void {
-  if (waiting.size === 0) setImmediate(giveTurns);
-  waiting.add(watcher);
+  if (watcher.awaitsTurn) return;
+  watcher.awaitsTurn = true;
+  if (waiting.push(watcher) === 1) setImmediate(giveTurns);
 }

@@ -23,6 +23,8 @@ export interface SocketOptions {
   readonly ipv6Only?: boolean;
   /** For a UDP socket that serves clients: larger buffers, and replies from the address that each client used. */
   readonly serving?: boolean;
+  /** For a connection whose first bytes are at hand: they leave with the handshake's last packet. */
+  readonly sendsAtOnce?: boolean;
 }
 
 /** Plain TCP and UDP. Hosts are IP addresses: nothing here resolves a name. Port 0 binds a free port. */

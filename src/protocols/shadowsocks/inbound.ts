@@ -61,22 +61,28 @@ class Server {
   /** Whatever goes wrong before a valid request, nothing is sent, and the input is drained until the deadline. */
   async acceptStream(raw: Stream, arrival: Arrival): Promise<void> {
     const { source } = arrival;
-    const found = await this.readHead(raw, source.host).catch(() => undefined);
-    if (!found) this.context.counters.add('shadowsocks.unknownKey');
-    if (!found || !this.isFirstUse(found, source.host)) return discard(raw);
+    const { counters, replays, router } = this.context;
+    let found: Found<RequestHead>;
+    try {
+      found = await this.readHead(raw, source.host);
+    } catch {
+      counters.add('shadowsocks.unknownKey');
+      return discard(raw);
+    }
+    if (!this.isFirstUse(found, source.host)) return discard(raw);
 
     const { key, opened: head } = found;
-    const stream = new ServerStream(raw, arrival, key, head, this.context.replays);
-    const target = await gather(stream, MAX_TARGET_BYTES, (plain) => readTarget(key.secret.method, head, plain)).catch(
-      () => undefined,
-    );
-    if (!target) {
-      this.context.counters.add('shadowsocks.badRequest');
+    const stream = new ServerStream(raw, arrival, key, head, replays);
+    let target: Address;
+    try {
+      target = await gather(stream, MAX_TARGET_BYTES, (plain) => readTarget(key.secret.method, head, plain));
+    } catch {
+      counters.add('shadowsocks.badRequest');
       return stream.abort();
     }
     if (stream.closed) return;
     stream.admit();
-    return forward(stream, { source, key: key.id, target }, this.context.router);
+    await forward(stream, { source, key: key.id, target, hasData: stream.hasData }, router);
   }
 
   acceptPacket(sealed: Buffer, from: Peer, socket: PacketConn): void {

@@ -9,6 +9,7 @@ import { randomBelow } from '../../crypto/random.ts';
 import { type Address, MAX_ADDRESS_BYTES, readAddress, writeAddress } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Parsed } from '../../net/gather.ts';
+import { copyOf } from '../../net/scratch.ts';
 import { expectPayload, maxPayload } from './chunks.ts';
 import type { Method } from './methods.ts';
 import type { Secret } from './secret.ts';
@@ -109,7 +110,7 @@ export function readRequestHead(secret: Secret, bytes: Buffer): RequestHead | un
   const payloadBytes = header.readUInt16BE(length - LENGTH_BYTES);
   expectPayload(state, payloadBytes);
   return {
-    salt: Buffer.from(salt),
+    salt: copyOf(salt),
     state,
     payloadBytes,
     clockOffset: method.edition === 2022 ? clockOffset(header) : 0,
