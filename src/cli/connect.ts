@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { LogLevel } from '../base/log.ts';
-import { createLogger } from '../base/logger.ts';
+import { openLog } from '../base/logger.ts';
 import { parseAddress } from '../net/address.ts';
 import { isLoopback } from '../net/ip.ts';
 import { examples, logLevelOption } from './help.ts';
@@ -17,7 +17,7 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
   const { listen } = flags;
   from('--listen', () => parseAddress(listen, '::'));
   const server = outboundFromLink(parseLink(await readLink(argument, flags)));
-  const log = createLogger(flags.logLevel);
+  const log = openLog({ level: flags.logLevel });
   await runUntilSignalled({
     config: { inbounds: { proxy: { type: 'proxy', listen } }, outbounds: { server }, default: 'server' },
     log,

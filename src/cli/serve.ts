@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import type { LogLevel } from '../base/log.ts';
-import { createLogger } from '../base/logger.ts';
+import { openLog } from '../base/logger.ts';
 import { formatAddress, parseAddress, parseHost } from '../net/address.ts';
 import { isUnspecified } from '../net/ip.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
@@ -54,7 +54,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   if (admin?.port && admin.port === listen.port) throw new UsageError('--admin and --listen need different ports');
   const password = await readPassword(flags);
 
-  const log = createLogger(flags.logLevel);
+  const log = openLog({ level: flags.logLevel });
   const folder = openDataFolder(flags.data, log);
   const key = await firstKey(folder, { method: flags.method, password });
   const port = listen.port ?? (await rememberedPort(folder, () => unusedPort(listen.host)));
