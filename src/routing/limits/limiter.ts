@@ -1,0 +1,182 @@
+import { join } from 'node:path';
+import { BoundedMap } from '../../base/bounded-map.ts';
+import { Chain } from '../../base/chain.ts';
+import type { Counters } from '../../base/counters.ts';
+import type { Log } from '../../base/log.ts';
+import type { NetworkSet } from '../../net/cidr.ts';
+import type { LimitOptions } from '../../net/fields.ts';
+import type { Origin } from '../../net/inbound.ts';
+import type { PacketConn } from '../../net/packets.ts';
+import type { Stream } from '../../net/stream.ts';
+import { Meter, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
+import type { SourceLimitOptions } from './schema.ts';
+import { networkSet, type Reporting, Subject } from './subject.ts';
+import { type Kind, Ledger, type Usage } from './usage.ts';
+import { UsageFile } from './usage-file.ts';
+
+const USAGE_FILE = 'usage.jsonl';
+/** Inbounds that have left the config. Their connections go on, under the limits that they had last. */
+const MOST_FORMER_INBOUNDS = 1024;
+const NOBODY: readonly Subject[] = [];
+
+type Named<Options> = ReadonlyMap<string, Options>;
+
+export interface LimitPlan {
+  /** Every inbound, and every key and user. One id on several inbounds is one key. */
+  readonly inbounds: Named<LimitOptions | undefined>;
+  readonly keys: Named<LimitOptions | undefined>;
+  readonly sources: readonly SourceLimitOptions[];
+}
+
+/** A range is known by its networks, so that its usage does not depend on its place in the list. */
+function nameRanges(sources: readonly SourceLimitOptions[]): Named<SourceLimitOptions> {
+  const named = new Map<string, SourceLimitOptions>();
+  for (const options of sources) {
+    const first = options.source.toSorted().join(' ');
+    let name = first;
+    for (let n = 2; named.has(name); n++) name = `${first} (${n})`;
+    named.set(name, options);
+  }
+  return named;
+}
+
+/** The one limiter. It outlasts reloads, and knows every live connection and mapping. */
+export class Limiter {
+  private readonly reporting: Reporting;
+  private readonly ledger = new Ledger();
+  private file: UsageFile | undefined;
+  private readonly live = new Chain<Meter>();
+  private readonly subjects: Record<Kind, Named<Subject>> = { key: new Map(), inbound: new Map(), source: new Map() };
+  private readonly formerInbounds = new BoundedMap<string, Subject>(MOST_FORMER_INBOUNDS);
+  private ranges: readonly { networks: NetworkSet; subject: Subject }[] = [];
+
+  /** Reads what `stateFolder` holds of earlier usage. Throws a UsageError if that is damaged. */
+  static async open(log: Log, counters: Counters, stateFolder: string | undefined): Promise<Limiter> {
+    const limiter = new Limiter({ log, counters });
+    if (stateFolder) limiter.file = await UsageFile.open(join(stateFolder, USAGE_FILE), limiter.ledger, log);
+    return limiter;
+  }
+
+  private constructor(reporting: Reporting) {
+    this.reporting = reporting;
+  }
+
+  get usage(): Usage {
+    return this.ledger;
+  }
+
+  /** Never throws. Applies to live connections too, and ends those of keys that are gone. */
+  configure({ inbounds, keys, sources }: LimitPlan): void {
+    for (const [name, subject] of this.subjects.inbound)
+      if (!inbounds.has(name)) this.formerInbounds.set(name, subject);
+    const ranges = nameRanges(sources);
+    this.update('inbound', inbounds);
+    this.update('key', keys);
+    this.update('source', ranges);
+    this.ranges = Array.from(this.subjects.source, ([name, subject]) => ({
+      networks: networkSet(ranges.get(name)?.source ?? []),
+      subject,
+    }));
+
+    for (const meter of this.live.items()) {
+      if (meter.key && !keys.has(meter.key.name)) meter.end();
+      else if (meter.chain) meter.seat(this.limitedOf(meter.inbound, meter.key, meter.host));
+    }
+    for (const named of Object.values(this.subjects)) for (const subject of named.values()) subject.enforce();
+    this.file?.start();
+  }
+
+  /** Asked for each accepted connection and each datagram, before any byte of it is read. */
+  admitsSource(inbound: string, host: string): boolean {
+    if (this.inbound(inbound)?.listsAllow(host) === false) return false;
+    for (const { networks, subject } of this.ranges) if (!subject.listsAllow(host) && networks.has(host)) return false;
+    return true;
+  }
+
+  /** Asked before each dial and each new mapping. */
+  admits(inbound: string, origin: Origin): boolean {
+    return this.admit(inbound, origin) !== undefined;
+  }
+
+  /**
+   * Counts and limits a paused stream to a target. Aborting the result ends the client's connection too.
+   * Aborts `upstream` and throws if the client was shut out while it was being dialled.
+   */
+  meterStream(inbound: string, origin: Origin, upstream: Stream): Stream {
+    const meter = this.admit(inbound, origin);
+    if (!meter) {
+      upstream.abort();
+      throw overLimit();
+    }
+    const stream = new MeteredStream(upstream, meter);
+    this.start(meter, stream);
+    return stream;
+  }
+
+  /** The same for a mapping, which its handler's `onClose` ends. It is to be called at once after `admits`. */
+  meterPackets(inbound: string, origin: Origin, conn: PacketConn): PacketConn {
+    const meter = this.admit(inbound, origin);
+    if (!meter) {
+      conn.close();
+      throw overLimit();
+    }
+    const packets = new MeteredPackets(conn, meter, this.onDroppedReply);
+    this.start(meter, packets);
+    return packets;
+  }
+
+  /** Ends the key's connections and mappings at once. */
+  endKey(id: string): void {
+    for (const meter of this.live.items()) if (meter.key?.name === id) meter.end();
+  }
+
+  /** Saves usage and stops the timers. */
+  async close(): Promise<void> {
+    // A throttle may still hold the last bytes of a client that has gone.
+    for (const meter of this.live.items()) if (meter.isHolding) meter.end();
+    await this.file?.close();
+  }
+
+  private readonly onDroppedReply = (): void => this.reporting.counters.add('udp.droppedReply');
+
+  private inbound(name: string): Subject | undefined {
+    return this.subjects.inbound.get(name) ?? this.formerInbounds.get(name);
+  }
+
+  private update(kind: Kind, plan: Named<LimitOptions | undefined>): void {
+    const subjects = new Map<string, Subject>();
+    for (const [name, options] of plan) {
+      const account = this.ledger.open(kind, name);
+      const known = kind === 'inbound' ? this.inbound(name) : this.subjects[kind].get(name);
+      const subject = known ?? new Subject(kind, name, account, this.reporting);
+      subject.configure(options);
+      subjects.set(name, subject);
+    }
+    this.ledger.keepOpen(kind, plan);
+    this.subjects[kind] = subjects;
+  }
+
+  private limitedOf(inbound: Subject, key: Subject | undefined, host: string): readonly Subject[] {
+    if (!inbound.isLimited && !key?.isLimited && this.ranges.length === 0) return NOBODY;
+    const ranges = this.ranges.filter(({ networks }) => networks.has(host)).map(({ subject }) => subject);
+    return [...(key ? [key] : []), ...ranges, inbound].filter(({ isLimited }) => isLimited);
+  }
+
+  private admit(inboundName: string, { key: id, source: { host } }: Origin): Meter | undefined {
+    const inbound = this.inbound(inboundName);
+    const key = id === undefined ? undefined : this.subjects.key.get(id);
+    // A client may have authenticated with a key that is gone by now.
+    if (!inbound || (id !== undefined && !key)) return undefined;
+    const subjects = this.limitedOf(inbound, key, host);
+    for (const subject of subjects) if (!subject.serves(host)) return undefined;
+    for (const subject of subjects) if (!subject.noteAddress(host)) return undefined;
+    return new Meter(inbound, key, host);
+  }
+
+  private start(meter: Meter, conn: MeteredStream | MeteredPackets): void {
+    const subjects = this.limitedOf(meter.inbound, meter.key, meter.host);
+    meter.start(conn, this.live);
+    meter.seat(subjects);
+    for (const subject of subjects) subject.evict();
+  }
+}

@@ -1,0 +1,143 @@
+// What stands between a client and its way out. Without limits it is two small objects and two counts for each read.
+import { type Chain, Link } from '../../base/chain.ts';
+import { NetError } from '../../net/errors.ts';
+import type { PacketConn, Peer } from '../../net/packets.ts';
+import type { Stream } from '../../net/stream.ts';
+import { type Member, Seat, type Subject } from './subject.ts';
+import type { Throttle } from './throttle.ts';
+import { ThrottledPackets, ThrottledStream } from './throttled.ts';
+import { type Direction, DOWN, UP } from './usage.ts';
+
+const NO_SEATS: readonly Seat[] = [];
+
+export const overLimit = (): NetError => new NetError('EBLOCKED', 'a limit refuses this client');
+
+/** Its chain holds every live one, in the order of last activity. */
+export class Meter extends Link implements Member {
+  readonly inbound: Subject;
+  readonly key: Subject | undefined;
+  readonly host: string;
+  private conn: MeteredStream | MeteredPackets | undefined;
+  private seats = NO_SEATS;
+
+  constructor(inbound: Subject, key: Subject | undefined, host: string) {
+    super();
+    this.inbound = inbound;
+    this.key = key;
+    this.host = host;
+  }
+
+  get isHolding(): boolean {
+    return this.conn?.isHolding ?? false;
+  }
+
+  start(conn: MeteredStream | MeteredPackets, live: Chain<Meter>): void {
+    this.conn = conn;
+    live.push(this);
+  }
+
+  /** Puts it under the limits of `subjects`, and no others. */
+  seat(subjects: readonly Subject[]): void {
+    if (subjects.length === 0 && this.seats.length === 0) return;
+    this.unseat();
+    this.seats = subjects.map((subject) => new Seat(subject, this));
+    const isStream = this.conn instanceof MeteredStream;
+    for (const seat of this.seats) (isStream ? seat.subject.streams : seat.subject.mappings).push(seat);
+    this.updateThrottles();
+  }
+
+  updateThrottles(): void {
+    const of = (direction: Direction): Throttle[] =>
+      this.seats.flatMap(({ subject }) => subject.throttle(direction) ?? []);
+    this.conn?.setThrottles(of(UP), of(DOWN));
+  }
+
+  /** Asked before bytes pass, since an address that was idle for long may have lost its place. */
+  mayPass(): boolean {
+    if (!this.chain) return false;
+    for (const { subject } of this.seats) {
+      if (subject.noteAddress(this.host)) continue;
+      this.end();
+      return false;
+    }
+    return true;
+  }
+
+  /** Told after bytes have passed, which may have closed the connection. */
+  count(direction: Direction, length: number): void {
+    const bytes = BigInt(length);
+    this.inbound.account.add(direction, bytes);
+    this.key?.account.add(direction, bytes);
+    if (this.next) this.chain?.push(this);
+    for (const seat of this.seats) {
+      if (seat.subject.kind === 'source') seat.subject.account.add(direction, bytes);
+      if (seat.next) seat.chain?.push(seat);
+      seat.subject.checkData();
+    }
+  }
+
+  end(): void {
+    if (this.chain) this.conn?.abort(overLimit());
+  }
+
+  leave(): void {
+    this.chain?.remove(this);
+    this.unseat();
+  }
+
+  private unseat(): void {
+    for (const seat of this.seats) seat.chain?.remove(seat);
+  }
+}
+
+export class MeteredStream extends ThrottledStream {
+  private readonly meter: Meter;
+
+  constructor(inner: Stream, meter: Meter) {
+    super(inner);
+    this.meter = meter;
+  }
+
+  protected override passUp(bytes: Buffer): void {
+    if (!this.meter.mayPass()) return;
+    super.passUp(bytes);
+    this.meter.count(UP, bytes.length);
+  }
+
+  protected override passDown(bytes: Buffer): void {
+    if (!this.meter.mayPass()) return;
+    super.passDown(bytes);
+    this.meter.count(DOWN, bytes.length);
+  }
+
+  protected override release(error: Error | undefined): void {
+    this.meter.leave();
+    super.release(error);
+  }
+}
+
+export class MeteredPackets extends ThrottledPackets {
+  private readonly meter: Meter;
+
+  constructor(inner: PacketConn, meter: Meter, onDroppedReply: () => void) {
+    super(inner, onDroppedReply);
+    this.meter = meter;
+  }
+
+  override close(): void {
+    this.meter.leave();
+    super.close();
+  }
+
+  protected override passUp(bytes: Buffer, to: Peer): boolean {
+    if (!this.meter.mayPass() || !super.passUp(bytes, to)) return false;
+    this.meter.count(UP, bytes.length);
+    return true;
+  }
+
+  protected override passDown(bytes: Buffer, from: Peer): void {
+    if (!this.meter.mayPass()) return;
+    super.passDown(bytes, from);
+    this.meter.count(DOWN, bytes.length);
+  }
+}
