@@ -51,7 +51,7 @@ export interface Outlet {
 /** One direction of one connection: what waits there, and its place in the line of each of its throttles. */
 export class Valve {
   private readonly outlet: Outlet;
-  private readonly queue: { bytes: Buffer; peer: Peer | undefined }[] = [];
+  private readonly queue: { bytes: Buffer; peer: Peer | undefined; isCut: boolean }[] = [];
   private queuedBytes = 0;
   private throttles: readonly Throttle[] = [];
   /** Bytes that are paid for. A datagram larger than a slice saves up over several turns. */
@@ -80,7 +80,7 @@ export class Valve {
   /** Passes on what may go now, and copies the rest. With a `peer`, `bytes` is a datagram and is never cut. */
   push(bytes: Buffer, peer?: Peer): void {
     if (this.closed) return;
-    const piece = { bytes, peer };
+    const piece = { bytes, peer, isCut: false };
     this.queue.push(piece);
     this.queuedBytes += bytes.length;
     this.pump();
@@ -91,7 +91,7 @@ export class Valve {
 
   setThrottles(throttles: readonly Throttle[]): void {
     if (throttles.length === this.throttles.length && throttles.every((one, i) => one === this.throttles[i])) return;
-    this.cancelWait();
+    this.giveBack();
     this.throttles = throttles;
     // On a later turn, so that no data moves while the caller is in the middle of a change.
     if (!this.isEmpty) this.wait(0, 0);
@@ -99,7 +99,7 @@ export class Valve {
 
   close(): void {
     this.closed = true;
-    this.cancelWait();
+    this.giveBack();
     this.queue.length = 0;
   }
 
@@ -117,14 +117,19 @@ export class Valve {
       for (let head = this.queue[0]; head && !this.timer; head = this.queue[0]) {
         const { bytes, peer } = head;
         if (this.credit < (peer ? bytes.length : 1)) {
-          this.book(Math.min(this.queuedBytes - this.credit, this.slice));
+          const { slice } = this;
+          // The rest of a read books a whole slice, and the next read gets what is left. A short turn would be unfair.
+          this.book(head.isCut && slice < Infinity ? slice : Math.min(this.queuedBytes - this.credit, slice));
           continue;
         }
         const length = Math.min(this.credit, bytes.length);
         this.credit -= length;
         this.queuedBytes -= length;
         if (length === bytes.length) this.queue.shift();
-        else head.bytes = bytes.subarray(length);
+        else {
+          head.bytes = bytes.subarray(length);
+          head.isCut = true;
+        }
         this.outlet.pass(length === bytes.length ? bytes : bytes.subarray(0, length), peer);
       }
     } finally {
@@ -151,8 +156,7 @@ export class Valve {
 
   private takeTurn(): void {
     this.credit += this.booked;
-    this.booked = 0;
-    this.cancelWait();
+    this.stopWaiting();
     try {
       this.pump();
     } catch (error) {
@@ -160,13 +164,19 @@ export class Valve {
     }
   }
 
-  private cancelWait(): void {
+  private stopWaiting(): void {
     if (!this.timer) return;
     clearTimeout(this.timer);
     this.timer = undefined;
-    for (const throttle of this.throttles) {
-      throttle.waiting--;
-      if (this.booked > 0) throttle.book(-this.booked, performance.now());
-    }
+    this.booked = 0;
+    for (const throttle of this.throttles) throttle.waiting--;
+  }
+
+  /** Leaves to others what it has booked and not used. */
+  private giveBack(): void {
+    const unused = this.credit + this.booked;
+    this.credit = 0;
+    this.stopWaiting();
+    if (unused > 0) for (const throttle of this.throttles) throttle.book(-unused, performance.now());
   }
 }
