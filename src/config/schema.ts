@@ -1,10 +1,76 @@
+// The native config. This schema is the source of its types, its validation and the published JSON Schema.
 import { z } from 'zod';
+import { delay, duration, path } from '../base/fields.ts';
+import { LOG_LEVELS } from '../base/log.ts';
+import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from '../protocols/schemas.ts';
+import { dns, dnsInbound } from '../routing/dns/schema.ts';
+import { sourceLimits } from '../routing/limits/schema.ts';
+import { blockOutbound, directOutbound, groupOutbound, outboundFields } from '../routing/outbounds/schema.ts';
+import { list, rule } from '../routing/rules/schema.ts';
+
+type Extended<Schemas extends readonly z.ZodObject[], Extra extends z.ZodRawShape> = {
+  [Index in keyof Schemas]: z.ZodObject<Schemas[Index]['shape'] & Extra, z.core.$strict>;
+};
+
+function extendEach<const Schemas extends readonly z.ZodObject[], Extra extends z.ZodRawShape>(
+  schemas: Schemas,
+  extra: Extra,
+): Extended<Schemas, Extra> {
+  return schemas.map((schema) => schema.safeExtend(extra as never)) as unknown as Extended<Schemas, Extra>;
+}
+
+const proxyFields = { carriers: clientCarriers.optional(), ...outboundFields };
+
+const inbound = z.discriminatedUnion(
+  'type',
+  extendEach([...INBOUND_SCHEMAS, dnsInbound], { carriers: serverCarriers.optional() }),
+);
+
+const link = z.string().describe('A link such as ss://…, socks5://…, http://… or https://….');
+
+const typedOutbound = z.discriminatedUnion('type', [
+  directOutbound,
+  blockOutbound,
+  groupOutbound,
+  ...extendEach(OUTBOUND_SCHEMAS, proxyFields),
+]);
+
+const outbound = z.union([link, z.strictObject({ link, ...proxyFields }), typedOutbound]);
+
+const log = z.strictObject({
+  level: z.enum(LOG_LEVELS).optional().describe('Default: info.'),
+  format: z.enum(['text', 'json']).optional().describe('Default: text.'),
+  file: path.optional().describe('In place of standard error. SIGUSR1 reopens it.'),
+  retention: duration.optional().describe('Starts a new file each day, and deletes those older than this.'),
+  tags: z.record(z.string(), z.string()).optional().describe('Added to every line.'),
+  access: z.boolean().optional().describe('Log who reaches what. Default: false.'),
+});
+
+const udp = z.strictObject({
+  timeout: delay.optional().describe('How long a silent mapping lives. Default: 300s.'),
+  mappings: z.int().min(1).optional().describe('The most at once. Default: 32768, or a third of the descriptor limit.'),
+  mappingsPerKey: z.int().min(1).optional().describe('The most of one key or client. Default: 4096, or half of all.'),
+});
 
 export const configSchema = z.strictObject({
-  inbounds: z.record(z.string(), z.discriminatedUnion('type', INBOUND_SCHEMAS)).optional(),
-  outbounds: z.record(z.string(), z.discriminatedUnion('type', OUTBOUND_SCHEMAS)).optional(),
-  default: z.string().optional().describe('The outbound to use. Required once any is defined, else direct.'),
+  inbounds: z.record(z.string(), inbound).optional().describe('Where clients connect, by name.'),
+  outbounds: z.record(z.string(), outbound).optional().describe('Ways out, by name. direct and block always exist.'),
+  rules: z.array(rule).optional().describe('The first match wins. Within a rule, all conditions hold.'),
+  default: z
+    .string()
+    .optional()
+    .describe('The outbound when no rule matches. Required once any is defined, else direct.'),
+  lists: z.record(z.string(), list).optional().describe('Lists of names and networks for rules, by name.'),
+  countries: path.optional().describe('An mmdb file that gives the country of an address.'),
+  dns: dns.optional().describe('How this program resolves names.'),
+  limits: z.array(sourceLimits).optional().describe('Limits for ranges of clients.'),
+  udp: udp.optional().describe('Bounds on UDP mappings.'),
+  log: log.optional().describe('What is logged, and where.'),
 });
 
 export type Config = z.infer<typeof configSchema>;
+export type InboundOptions = z.infer<typeof inbound>;
+export type OutboundOptions = z.infer<typeof outbound>;
+export type TypedOutboundOptions = z.infer<typeof typedOutbound>;
+export type LogOptions = z.infer<typeof log>;

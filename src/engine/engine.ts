@@ -1,31 +1,28 @@
-// From a config to running services.
+// From a config to running services, and from one config to the next.
 import { join } from 'node:path';
 import { Counters } from '../base/counters.ts';
 import { UsageError } from '../base/errors.ts';
-import { type Log, withFields } from '../base/log.ts';
-import { parseDuration } from '../base/units.ts';
+import type { Log } from '../base/log.ts';
 import type { Config } from '../config/schema.ts';
 import { SaltJournal } from '../crypto/salt-journal.ts';
 import type { Address } from '../net/address.ts';
-import type { Dialer } from '../net/dialer.ts';
-import { createDirect } from '../net/direct.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Sockets } from '../net/sockets/types.ts';
-import { createInbound, createOutbound, isServerSide } from '../protocols/index.ts';
 import { HISTORY_SALTS, Replays } from '../protocols/shadowsocks/replays.ts';
 import { createSystemResolver } from '../routing/dns/system.ts';
+import { Limiter } from '../routing/limits/limiter.ts';
+import type { Usage } from '../routing/limits/usage.ts';
 import { MappingTable } from '../routing/mappings.ts';
-import { InboundRouter } from '../routing/router.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
-import { Lobby } from './lobby.ts';
-import { Port } from './port.ts';
+import { Doors } from './doors.ts';
+import { Parts } from './parts.ts';
+import { buildPlan, type Plan, type Surroundings } from './plan.ts';
 
-const HANDSHAKE_TIMEOUT = '60s';
 const HISTORY_FILE = 'replay-history';
 
 export interface EngineOptions {
   readonly log: Log;
-  /** Where the replay history is kept. Without it, that lasts only as long as the process. */
+  /** For the replay history, usage and fetched lists. Without it, they last only as long as the process. */
   readonly stateFolder?: string;
   /** In place of the system's name servers and hosts file. */
   readonly resolver?: Resolver;
@@ -33,88 +30,117 @@ export interface EngineOptions {
   readonly sockets?: Sockets;
 }
 
-export interface Engine {
+export class Engine {
   readonly counters: Counters;
-  /** Where an inbound listens. */
-  address(inbound: string): Address;
-  /** Refuses `port` as a target on every address of this machine. */
-  protect(port: number): void;
-  /** Stops accepting, gives connections `drainMs` to finish, and resets the rest. A later call may shorten that. */
-  stop(drainMs?: number): Promise<void>;
-}
+  /** Bytes up and down, by key, inbound and range of clients. */
+  readonly usage: Usage;
+  private readonly limiter: Limiter;
+  private readonly log: Log;
+  private readonly journal: SaltJournal | undefined;
+  private readonly system = createSystemResolver();
+  private readonly around: Surroundings;
+  private readonly doors: Doors;
+  private plan: Plan | undefined;
+  private lastTried: ReadonlySet<string> = new Set();
+  /** Reloads and the stop take turns. */
+  private turn: Promise<unknown> = Promise.resolve();
+  private stopped: Promise<void> | undefined;
 
-async function defaultOutbound(config: Config, direct: Dialer, log: Log, counters: Counters): Promise<Dialer> {
-  const outbounds = new Map(Object.entries(config.outbounds ?? {}));
-  const name = config.default ?? (outbounds.size === 0 ? 'direct' : undefined);
-  if (name === undefined) throw new UsageError('"default" has to name an outbound');
-  if (name === 'direct') return direct;
-  const options = outbounds.get(name);
-  if (!options) throw new UsageError(`there is no outbound "${name}"`);
-  return createOutbound(options, { via: direct, log: withFields(log, { outbound: name }), counters });
+  constructor(options: EngineOptions, counters: Counters, limiter: Limiter, journal: SaltJournal | undefined) {
+    this.log = options.log;
+    this.counters = counters;
+    this.usage = limiter.usage;
+    this.limiter = limiter;
+    this.journal = journal;
+    this.doors = new Doors(options.log, counters);
+    this.around = {
+      policy: new TargetPolicy(),
+      limiter,
+      table: new MappingTable(counters),
+      replays: new Replays(journal?.filter),
+      routes: () => (this.plan as Plan).routes,
+      stateFolder: options.stateFolder,
+      systemResolver: options.resolver ?? this.system,
+      sockets: options.sockets,
+    };
+  }
+
+  inbounds(): string[] {
+    return [...this.doors.inbounds.keys()];
+  }
+
+  /** Where an inbound listens. */
+  address(inbound: string): Address {
+    const address = this.doors.inbounds.get(inbound);
+    if (!address) throw new UsageError(`there is no inbound "${inbound}"`);
+    return address;
+  }
+
+  /** The files that the running config has read, and those that a refused one wanted. */
+  files(): string[] {
+    return [...new Set([...(this.plan?.parts.files ?? []), ...this.lastTried])];
+  }
+
+  /** Refuses `port` as a target on every address of this machine. */
+  protect(port: number): void {
+    this.around.policy.protect(port);
+  }
+
+  /** Applies the difference. If it rejects, nothing has changed. */
+  reload(config: Config): Promise<void> {
+    if (this.stopped) return Promise.reject(new Error('the engine has stopped'));
+    const applied = this.turn.then(() => this.apply(config));
+    this.turn = applied.catch(() => {});
+    return applied;
+  }
+
+  /** Stops accepting, gives connections `drainMs` to finish, and resets the rest. A later call may shorten that. */
+  async stop(drainMs = 0): Promise<void> {
+    this.stopped ??= this.turn.then(() => this.finish());
+    await this.turn;
+    const deadline = setTimeout(() => this.doors.abortAll(), drainMs);
+    await this.stopped.finally(() => clearTimeout(deadline));
+  }
+
+  private async apply(config: Config): Promise<void> {
+    const before = this.plan;
+    const parts = new Parts(this.log, this.counters, before?.parts);
+    this.lastTried = parts.files;
+    const plan = await buildPlan(config, parts, this.around);
+    const switchOver = await this.doors.prepare(plan.services, this.around.systemResolver);
+
+    // From here on nothing fails, and nothing waits.
+    this.plan = plan;
+    this.around.table.limits = plan.mappingLimits;
+    for (const [credential, id] of before?.keys.credentials ?? []) {
+      if (!plan.keys.credentials.has(credential)) this.limiter.endKey(id);
+    }
+    this.limiter.configure(plan.limits);
+    parts.takeOver();
+    switchOver();
+  }
+
+  private async finish(): Promise<void> {
+    const drained = this.doors.drain();
+    this.around.table.close();
+    await drained;
+    this.plan?.parts.close();
+    this.system.close();
+    await Promise.all([this.journal?.close(), this.limiter.close()]);
+  }
 }
 
 export async function startEngine(config: Config, options: EngineOptions): Promise<Engine> {
   const { log, stateFolder } = options;
   const counters = new Counters();
-  const policy = new TargetPolicy();
-  const mappings = new MappingTable(counters);
-  const system = createSystemResolver();
-  const resolver = options.resolver ?? system;
-  const direct = createDirect(resolver, { sockets: options.sockets });
-  const outbound = await defaultOutbound(config, direct, log, counters);
+  const limiter = await Limiter.open(log, counters, stateFolder);
   const journal = stateFolder ? await SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log) : undefined;
-  const replays = new Replays(journal?.filter);
-  const ports = new Map<string, Port>();
-
-  let stopped: Promise<void> | undefined;
-  async function finish(): Promise<void> {
-    for (const port of ports.values()) port.close();
-    mappings.close();
-    await Promise.all([...ports.values()].map(({ lobby }) => lobby.drain()));
-    system.close();
-    await journal?.close();
-  }
-
-  async function stop(drainMs = 0): Promise<void> {
-    stopped ??= finish();
-    const deadline = setTimeout(() => {
-      for (const { lobby } of ports.values()) lobby.abortAll();
-    }, drainMs);
-    await stopped.finally(() => clearTimeout(deadline));
-  }
-
+  const engine = new Engine(options, counters, limiter, journal);
   try {
-    for (const [name, inbound] of Object.entries(config.inbounds ?? {})) {
-      const own = withFields(log, { inbound: name });
-      const allowPrivate = inbound.allowPrivate ?? !isServerSide(inbound);
-      const permits = (dialled: Address): boolean => policy.permits(dialled, allowPrivate);
-      const router = new InboundRouter({
-        outbound,
-        isProxy: outbound !== direct,
-        permits,
-        mappings,
-        log: own,
-        counters,
-      });
-      const protocol = await createInbound(inbound, { router, log: own, counters, replays });
-      const lobby = new Lobby(parseDuration(inbound.handshakeTimeout ?? HANDSHAKE_TIMEOUT), counters);
-      const port = new Port(protocol, lobby, own, counters);
-      ports.set(name, port);
-      await port.open(inbound.listen, resolver);
-    }
+    await engine.reload(config);
   } catch (error) {
-    await stop();
+    await engine.stop();
     throw error;
   }
-
-  return {
-    counters,
-    address(inbound) {
-      const port = ports.get(inbound);
-      if (!port) throw new UsageError(`there is no inbound "${inbound}"`);
-      return port.address;
-    },
-    protect: (port) => policy.protect(port),
-    stop,
-  };
+  return engine;
 }

@@ -1,5 +1,4 @@
-import type { Counters } from '../base/counters.ts';
-import type { Log } from '../base/log.ts';
+import type { Context } from '../base/context.ts';
 import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { PacketConn } from './packets.ts';
@@ -36,9 +35,15 @@ export interface Dialer {
   bind?(peer: Address, options: DialOptions): Promise<Binding>;
 }
 
-export interface OutboundContext {
+/** A dialer from the config. Building it has no effect, since it may be discarded. */
+export interface Outbound extends Dialer {
+  /** Called once it is in use. */
+  start?(): void;
+  /** Called once it is out of use. Its connections go on. */
+  close?(): void;
+}
+
+export interface OutboundContext extends Context {
   /** The way to this outbound's server. */
   readonly via: Dialer;
-  readonly log: Log;
-  readonly counters: Counters;
 }

@@ -1,5 +1,4 @@
-import type { Counters } from '../base/counters.ts';
-import type { Log } from '../base/log.ts';
+import type { Context } from '../base/context.ts';
 import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { Binding } from './dialer.ts';
@@ -61,10 +60,10 @@ export interface Inbound {
   acceptStream?(stream: Stream, arrival: Arrival): Promise<void>;
   /** `bytes` is borrowed. If this throws, the engine counts the datagram as malformed. */
   acceptPacket?(bytes: Buffer, from: Peer, socket: PacketConn): void;
+  /** Called once it is out of use. Its connections go on. */
+  close?(): void;
 }
 
-export interface InboundContext {
+export interface InboundContext extends Context {
   readonly router: Router;
-  readonly log: Log;
-  readonly counters: Counters;
 }

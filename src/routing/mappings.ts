@@ -20,11 +20,13 @@ export interface MappingLimits {
 /** A mapping holds up to two sockets. */
 const MOST_MAPPINGS = Math.min(32_768, Math.floor(SOCKET_BUDGET / 3));
 
-export const DEFAULT_MAPPING_LIMITS: MappingLimits = {
-  timeoutMs: 300_000,
-  most: MOST_MAPPINGS,
-  mostForAnOwner: Math.min(4096, Math.floor(MOST_MAPPINGS / 2)),
-};
+export function mappingLimits({
+  timeoutMs = 300_000,
+  most = MOST_MAPPINGS,
+  mostForAnOwner,
+}: Partial<MappingLimits>): MappingLimits {
+  return { timeoutMs, most, mostForAnOwner: mostForAnOwner ?? Math.min(4096, Math.ceil(most / 2)) };
+}
 
 class Entry implements Mapping, PacketHandler {
   readonly client: MappingClient;
@@ -84,7 +86,7 @@ export class MappingTable {
   private readonly byOwner = new Map<string, Set<Entry>>();
   private timer: NodeJS.Timeout | undefined;
 
-  constructor(counters: Counters, limits: MappingLimits = DEFAULT_MAPPING_LIMITS) {
+  constructor(counters: Counters, limits: MappingLimits = mappingLimits({})) {
     this.counters = counters;
     this.limits = limits;
   }

@@ -2,74 +2,133 @@ import type { Counters } from '../base/counters.ts';
 import { codeOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { throttled } from '../base/throttle.ts';
-import type { Address } from '../net/address.ts';
-import { type Cancellation, SharedTimeout } from '../net/cancellation.ts';
+import type { Cancellation } from '../net/cancellation.ts';
 import type { Binding, Dialer, DialOptions } from '../net/dialer.ts';
-import { NetError } from '../net/errors.ts';
+import { blockedTarget, NetError } from '../net/errors.ts';
 import type { Flow, Mapping, MappingClient, Origin, Router } from '../net/inbound.ts';
 import type { Stream } from '../net/stream.ts';
+import type { Limiter } from './limits/limiter.ts';
 import type { MappingTable } from './mappings.ts';
+import { type PacketParts, RoutedPackets } from './routed-packets.ts';
+import { type Route, Steering, type SteeringParts } from './steering.ts';
 
-const dialTimeout = new SharedTimeout(30_000);
-
-export interface RouterParts {
-  readonly outbound: Dialer;
-  /** Whether the outbound is a proxy, whose failures concern the user, unlike those of single targets. */
-  readonly isProxy: boolean;
-  readonly permits: (dialled: Address) => boolean;
-  readonly mappings: MappingTable;
-  readonly log: Log;
+export interface RouterParts extends SteeringParts {
+  /** For each id that this inbound authenticates, its text in `Routes.credentials`. */
+  readonly credentials: ReadonlyMap<string, string>;
+  readonly limiter: Limiter;
+  readonly table: MappingTable;
+  /** This inbound's entries of `table`, by its own ids. */
+  readonly mappings: Map<string, Mapping>;
   readonly counters: Counters;
 }
 
 const ownerOf = ({ key, source }: Origin): string => key ?? source.host;
+const overLimit = (): NetError => new NetError('EBLOCKED', 'a limit refuses this client');
+
+function dialOptions(flow: Flow, { permits }: Route, cancellation: Cancellation | undefined): DialOptions {
+  return { cancellation, permits, asker: ownerOf(flow), sendsAtOnce: flow.hasData === true };
+}
 
 /** One inbound's way out. */
-export class InboundRouter implements Router {
+export class InboundRouter implements Router, PacketParts {
+  readonly steering: Steering;
+  readonly counters: Counters;
+  readonly warn: Log['warn'];
   private readonly parts: RouterParts;
-  private readonly mappings = new Map<string, Mapping>();
-  private readonly warn: Log['warn'];
 
   constructor(parts: RouterParts) {
     this.parts = parts;
+    this.steering = new Steering(parts);
+    this.counters = parts.counters;
     this.warn = throttled(parts.log.warn);
   }
 
   get carriesPackets(): boolean {
-    return this.parts.outbound.openPackets !== undefined;
+    return this.steering.routes.carriesPackets;
   }
 
-  async connect(flow: Flow, parent: Cancellation): Promise<Stream> {
-    const { outbound, isProxy, counters } = this.parts;
+  admits(origin: Origin): boolean {
+    return this.isCurrent(origin) && this.parts.limiter.admits(this.parts.inbound, origin);
+  }
+
+  async connect(flow: Flow, cancellation: Cancellation): Promise<Stream> {
+    let route: Route | undefined;
     try {
-      return await dialTimeout.run(parent, (own) =>
-        outbound.connect(flow.target, this.options(flow, own, flow.hasData)),
-      );
+      if (!this.admits(flow)) throw overLimit();
+      const decision = this.steering.route(flow, flow.target, 'tcp');
+      route = this.announced(flow, decision instanceof Promise ? await decision : decision);
+      return this.metered(flow, await route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation)));
     } catch (error) {
-      counters.add(codeOf(error) === 'EBLOCKED' ? 'tcp.refused' : 'tcp.dialFailed');
-      if (isProxy && !parent.reason) this.warn('cannot reach the server', { cause: codeOf(error) });
+      if (!cancellation.reason) this.report(error, route);
       throw error;
     }
   }
 
   async bind(flow: Flow, cancellation: Cancellation): Promise<Binding> {
-    const { outbound } = this.parts;
-    if (!outbound.bind) throw new NetError('EUNSUPPORTED', 'the outbound cannot accept connections');
-    return outbound.bind(flow.target, this.options(flow, cancellation));
+    if (!this.admits(flow)) throw overLimit();
+    const route = this.announced(flow, await this.steering.route(flow, flow.target, 'tcp'));
+    const { dialer, step } = route.way;
+    if (step.type === 'block') throw new NetError('EBLOCKED', 'a rule blocks it');
+    if (!dialer.bind) throw new NetError('EUNSUPPORTED', 'the outbound cannot accept connections');
+    const { address, accepted } = await dialer.bind(route.target, dialOptions(flow, route, cancellation));
+    const metered = accepted.then(({ stream, from }) => ({ stream: this.metered(flow, stream), from }));
+    // The caller may have gone before it waits.
+    metered.catch(() => {});
+    return { address, accepted: metered };
   }
 
   findMapping(id: string): Mapping | undefined {
-    return this.mappings.get(id);
+    return this.parts.mappings.get(id);
   }
 
   openMapping(id: string, origin: Origin, client: MappingClient): Mapping | undefined {
-    const conn = this.parts.outbound.openPackets?.(this.options(origin));
-    const mapping = conn && this.parts.mappings.open(ownerOf(origin), client, conn, () => this.mappings.delete(id));
-    if (mapping) this.mappings.set(id, mapping);
+    if (!this.admits(origin)) return undefined;
+    const { inbound, limiter, table, mappings } = this.parts;
+    const conn = limiter.meterPackets(inbound, origin, new RoutedPackets(this, origin));
+    const mapping = table.open(ownerOf(origin), client, conn, () => mappings.delete(id));
+    mappings.set(id, mapping);
     return mapping;
   }
 
-  private options(origin: Origin, cancellation?: Cancellation, sendsAtOnce = false): DialOptions {
-    return { cancellation, permits: this.parts.permits, asker: ownerOf(origin), sendsAtOnce };
+  /** For what an inbound asks on a client's behalf: the rules steer it, and no limit counts it. */
+  dialerFor({ source, key }: Origin): Dialer {
+    return {
+      connect: async (target, { cancellation }) => {
+        const flow = { source, key, target };
+        const route = this.announced(flow, await this.steering.route(flow, target, 'tcp'));
+        return route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation));
+      },
+      openPackets: () => new RoutedPackets(this, { source, key }),
+    };
+  }
+
+  /** A client that was accepted before a reload is judged by the keys from before it, so this is asked as well. */
+  private isCurrent({ key }: Origin): boolean {
+    return key === undefined || this.steering.routes.credentials.has(this.parts.credentials.get(key) ?? '');
+  }
+
+  private announced(flow: Flow, route: Route | undefined): Route {
+    if (this.steering.routes.logsAccess) this.steering.logAccess(flow, flow.target, 'tcp', route);
+    if (!route) throw blockedTarget();
+    return route;
+  }
+
+  private metered(origin: Origin, upstream: Stream): Stream {
+    if (this.isCurrent(origin)) return this.parts.limiter.meterStream(this.parts.inbound, origin, upstream);
+    upstream.abort();
+    throw overLimit();
+  }
+
+  /** A target that fails is the client's business. A proxy that fails is the user's. */
+  private report(error: unknown, route: Route | undefined): void {
+    const cause = codeOf(error);
+    this.counters.add(cause === 'EBLOCKED' ? 'tcp.refused' : 'tcp.dialFailed');
+    if (!route?.way.isProxy || cause === 'EBLOCKED' || (error instanceof Error && 'isAboutTarget' in error)) return;
+    this.warn('cannot reach the server', {
+      outbound: route.way.step.name,
+      cause,
+      // Ours never name a destination.
+      detail: error instanceof NetError ? error.message : undefined,
+    });
   }
 }

@@ -65,6 +65,10 @@ export class TargetPolicy {
     this.protectedPorts.add(port);
   }
 
+  protects(port: number): boolean {
+    return this.protectedPorts.has(port);
+  }
+
   permits({ host, port }: Address, allowPrivate: boolean): boolean {
     const family = ipFamily(host);
     if (family === 0 || (this.protectedPorts.has(port) && this.isLocal(host))) return false;

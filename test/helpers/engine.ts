@@ -15,7 +15,8 @@ export async function start(config, options = {}) {
   const resolver = options.resolver ?? fakeResolver({ localhost: LOOPBACK, 'target.test': LOOPBACK });
   const engine = await startEngine(configSchema.parse(config), { log, ...options, resolver });
   onTestFinished(() => engine.stop());
-  return Object.assign(engine, { log });
+  const reload = engine.reload.bind(engine);
+  return Object.assign(engine, { log, reload: async (next) => reload(configSchema.parse(next)) });
 }
 
 export const passwordFor = (method, seed = method) => seededBytes(seed, findMethod(method).keyBytes).toString('base64');

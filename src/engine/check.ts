@@ -1,0 +1,76 @@
+// What can be said of a config without running it.
+import { Counters } from '../base/counters.ts';
+import { unknownName } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
+import type { Config } from '../config/schema.ts';
+import type { Address } from '../net/address.ts';
+import { ipFamily } from '../net/ip.ts';
+import { Replays } from '../protocols/shadowsocks/replays.ts';
+import { createSystemResolver } from '../routing/dns/system.ts';
+import { Limiter } from '../routing/limits/limiter.ts';
+import { MappingTable } from '../routing/mappings.ts';
+import type { Step, Way } from '../routing/steering.ts';
+import { TargetPolicy } from '../routing/target-policy.ts';
+import { Parts } from './parts.ts';
+import { buildPlan, type Plan } from './plan.ts';
+
+export interface Query {
+  readonly target: Address;
+  readonly network: 'tcp' | 'udp';
+  /** Default: the first one. */
+  readonly inbound?: string;
+  readonly key?: string;
+  /** Default: loopback. */
+  readonly source?: string;
+}
+
+export interface Explanation {
+  /** The index of the rule that wins. Absent when the default outbound is used. */
+  readonly rule?: number;
+  readonly target: Address;
+  readonly path: Step;
+  /** Whether the inbound would refuse this address as a private one. */
+  readonly isRefused: boolean;
+}
+
+async function withPlan<T>(config: Config, log: Log, use: (plan: Plan) => Promise<T>): Promise<T> {
+  const counters = new Counters();
+  const limiter = await Limiter.open(log, counters, undefined);
+  const systemResolver = createSystemResolver();
+  try {
+    const plan: Plan = await buildPlan(config, new Parts(log, counters), {
+      policy: new TargetPolicy(),
+      limiter,
+      table: new MappingTable(counters),
+      replays: new Replays(),
+      routes: () => plan.routes,
+      stateFolder: undefined,
+      systemResolver,
+      sockets: undefined,
+    });
+    return await use(plan).finally(() => plan.parts.close());
+  } finally {
+    systemResolver.close();
+    await limiter.close();
+  }
+}
+
+/** Builds everything, and neither listens nor fetches. Throws what starting would, short of a port that is taken. */
+export function checkConfig(config: Config, log: Log): Promise<void> {
+  return withPlan(config, log, async () => {});
+}
+
+/** It asks a name server only for a rule that has `resolve`. */
+export function explain(config: Config, query: Query, log: Log): Promise<Explanation> {
+  const inbounds = Object.keys(config.inbounds ?? {});
+  const { network, key, inbound = inbounds[0] ?? '', source = '127.0.0.1' } = query;
+  return withPlan(config, log, async ({ routes }) => {
+    if (query.inbound !== undefined && !inbounds.includes(inbound)) throw unknownName('an inbound', inbound, inbounds);
+    const match = await routes.rules.match({ target: query.target, network, inbound, key, source }, routes.resolver);
+    const target = match?.target ?? query.target;
+    const way = match?.use === undefined ? routes.defaultWay : (routes.ways.get(match.use) as Way);
+    const isGuarded = inbounds.length > 0 && !routes.allowsPrivate.has(inbound) && target.host === query.target.host;
+    const isRefused = isGuarded && ipFamily(target.host) !== 0 && !new TargetPolicy().permits(target, false);
+    return { rule: match?.index, target, path: way.step, isRefused };
+  });
+}

@@ -1,0 +1,144 @@
+// One listening socket. It outlasts reloads, which only change the service behind it.
+import type { Counters } from '../base/counters.ts';
+import { asError, codeOf, messageOf } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
+import type { Address } from '../net/address.ts';
+import type { Inbound } from '../net/inbound.ts';
+import type { PacketConn, PacketHandler, Peer } from '../net/packets.ts';
+import { sockets } from '../net/sockets/index.ts';
+import type { Listener, SocketOptions, TcpStream, UdpSocket } from '../net/sockets/types.ts';
+import { Lobby } from './lobby.ts';
+
+export type Network = 'tcp' | 'udp';
+
+export interface Service {
+  readonly name: string;
+  readonly inbound: Inbound;
+  readonly listen: string;
+  readonly socketOptions: SocketOptions;
+  readonly handshakeMs: number;
+  readonly log: Log;
+  admitsSource(host: string): boolean;
+  close(): void;
+}
+
+export function networksOf({ acceptStream, acceptPacket }: Inbound): Network[] {
+  return [...(acceptStream ? (['tcp'] as const) : []), ...(acceptPacket ? (['udp'] as const) : [])];
+}
+
+export interface Door {
+  readonly network: Network;
+  /** With the port that was picked, once it has been open. */
+  readonly address: Address;
+  readonly lobby?: Lobby;
+  open(): Promise<void>;
+  /** Until the first call, nothing is served. */
+  serve(service: Service): void;
+  /** Stops listening. Connections go on, and it can be opened again. */
+  close(): void;
+}
+
+export class TcpDoor implements Door {
+  readonly network = 'tcp';
+  address: Address;
+  lobby: Lobby | undefined;
+  private readonly options: SocketOptions;
+  private readonly counters: Counters;
+  private listener: Listener | undefined;
+  private service: Service | undefined;
+  /** Accepted while the config's other ports were being opened. */
+  private readonly early: TcpStream[] = [];
+
+  constructor(address: Address, options: SocketOptions, counters: Counters) {
+    this.address = address;
+    this.options = options;
+    this.counters = counters;
+  }
+
+  async open(): Promise<void> {
+    this.listener = await sockets.listen(this.address, this.options, (stream) => this.accept(stream));
+    this.address = this.listener.local;
+  }
+
+  serve(service: Service): void {
+    this.service = service;
+    this.lobby ??= new Lobby(service.handshakeMs, this.counters);
+    this.lobby.waiting.setTime(service.handshakeMs);
+    for (const stream of this.early.splice(0)) if (!stream.closed) this.accept(stream);
+  }
+
+  close(): void {
+    this.listener?.close();
+    this.listener = undefined;
+    for (const stream of this.early.splice(0)) stream.abort();
+  }
+
+  private accept(stream: TcpStream): void {
+    const { service, lobby } = this;
+    if (!service || !lobby) this.early.push(stream);
+    else if (!service.admitsSource(stream.remote.host)) stream.abort();
+    else {
+      service.inbound.acceptStream?.(stream, lobby.enter(stream)).catch((error) => {
+        // A system error's message may hold the destination. One without a code is a fault of ours.
+        const code = codeOf(error);
+        if (code) service.log.debug('a connection failed', { cause: code });
+        else service.log.error('a connection failed', { cause: messageOf(error) });
+        stream.abort(asError(error));
+      });
+    }
+  }
+}
+
+/** Inbounds reply through the door, so that their mappings survive its socket being opened again. */
+export class UdpDoor implements Door, PacketConn, PacketHandler {
+  readonly network = 'udp';
+  address: Address;
+  private readonly options: SocketOptions;
+  private readonly counters: Counters;
+  private socket: UdpSocket | undefined;
+  private service: Service | undefined;
+
+  constructor(address: Address, options: SocketOptions, counters: Counters) {
+    this.address = address;
+    this.options = { ...options, serving: true };
+    this.counters = counters;
+  }
+
+  async open(): Promise<void> {
+    this.socket = await sockets.bindUdp(this.address, this.options);
+    this.socket.attach(this);
+    this.address = this.socket.local;
+  }
+
+  serve(service: Service): void {
+    this.service = service;
+  }
+
+  close(): void {
+    this.socket?.close();
+    this.socket = undefined;
+  }
+
+  attach(): void {
+    throw new Error("a door's datagrams go to its service");
+  }
+
+  send(bytes: Buffer, to: Peer): boolean {
+    return this.socket?.send(bytes, to) ?? false;
+  }
+
+  onPacket(bytes: Buffer, from: Peer): void {
+    const { service } = this;
+    if (!service?.admitsSource(from.host)) return;
+    try {
+      if (from.port === 0) this.counters.add('udp.malformed');
+      else service.inbound.acceptPacket?.(bytes, from, this);
+    } catch {
+      this.counters.add('udp.malformed');
+    }
+  }
+
+  onClose(error?: Error): void {
+    this.service?.log.error('the UDP socket failed', { cause: codeOf(error) });
+  }
+}

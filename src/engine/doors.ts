@@ -1,0 +1,188 @@
+// All the listening sockets, and the change from one config's to the next.
+import { networkInterfaces } from 'node:os';
+import type { Counters } from '../base/counters.ts';
+import { codeOf, messageOf } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
+import { type Address, formatAddress, parseAddress } from '../net/address.ts';
+import { canonicalHost, ipFamily } from '../net/ip.ts';
+import type { Resolver } from '../net/resolver.ts';
+import { type Door, type Network, networksOf, type Service, TcpDoor, UdpDoor } from './door.ts';
+import type { Lobby } from './lobby.ts';
+
+/** The port that TCP was given for port 0 may be taken for UDP. */
+const FREE_PORT_ATTEMPTS = 16;
+
+const ADVICE: Record<string, string> = {
+  EADDRINUSE: 'another program uses that port',
+  EADDRNOTAVAIL: 'this machine does not have that address',
+  EACCES: 'ports below 1024 need root or CAP_NET_BIND_SERVICE',
+  EAFNOSUPPORT: 'this machine has no IPv6',
+};
+
+interface Wish {
+  readonly service: Service;
+  readonly at: Address;
+  readonly keys: readonly [Network, string][];
+}
+
+function cannotListen({ listen }: Service, error: unknown): Error {
+  return new Error(`cannot listen on ${listen}: ${ADVICE[codeOf(error) ?? ''] ?? messageOf(error)}`, { cause: error });
+}
+
+/** An interface stands for its first IPv4 address, or else its first IPv6 one that is not link-local. */
+async function addressOf(host: string, resolver: Resolver): Promise<string> {
+  if (ipFamily(host) !== 0) return host;
+  const own = Object.entries(networkInterfaces()).find(([name]) => name === host)?.[1];
+  const found = own
+    ? (own.find(({ family }) => family === 'IPv4') ?? own.find(({ scopeid }) => !scopeid))?.address
+    : ((await resolver.lookup(host, 4))[0] ?? (await resolver.lookup(host, 6))[0]);
+  if (!found) throw new Error('no interface or host of that name has an address');
+  return canonicalHost(found);
+}
+
+/** Sockets are known by where and how they listen, not by their inbound, so that a port can pass to another. */
+async function wishOf(service: Service, resolver: Resolver): Promise<Wish> {
+  const { host, port } = parseAddress(service.listen, '::');
+  const at = { host: await addressOf(host, resolver), port };
+  const place = JSON.stringify([at, port === 0 && service.name, service.socketOptions]);
+  return { service, at, keys: networksOf(service.inbound).map((network) => [network, `${network} ${place}`]) };
+}
+
+/** Opens the sockets that a config lacks, and can put everything back as it was. */
+class Change {
+  readonly doors = new Map<string, Door>();
+  readonly owners = new Map<string, Service>();
+  private readonly before: ReadonlyMap<string, Door>;
+  private readonly leaving: readonly Door[];
+  private readonly counters: Counters;
+  private readonly opened = new Set<Door>();
+  private readonly closedEarly = new Set<Door>();
+
+  constructor(before: ReadonlyMap<string, Door>, wishes: readonly Wish[], counters: Counters) {
+    const wanted = new Set(wishes.flatMap(({ keys }) => keys.map(([, key]) => key)));
+    this.before = before;
+    this.leaving = [...before].flatMap(([key, door]) => (wanted.has(key) ? [] : door));
+    this.counters = counters;
+  }
+
+  async grant(wish: Wish): Promise<void> {
+    let { at } = wish;
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.openAll(wish, at);
+      } catch (error) {
+        const code = codeOf(error);
+        const meansEveryAddress = wish.service.listen.trim().startsWith(':');
+        if (code === 'EAFNOSUPPORT' && meansEveryAddress && at.host === '::') at = { host: '0.0.0.0', port: at.port };
+        else if (code !== 'EADDRINUSE' || attempt === FREE_PORT_ATTEMPTS || (at.port !== 0 && !this.makeRoom(at)))
+          throw error;
+      }
+    }
+  }
+
+  async undo(log: Log): Promise<void> {
+    for (const door of this.opened) door.close();
+    for (const door of this.closedEarly) {
+      await door.open().catch((error) => {
+        log.error('cannot listen again', { address: formatAddress(door.address), cause: codeOf(error) });
+      });
+    }
+  }
+
+  private async openAll({ service, keys }: Wish, at: Address): Promise<void> {
+    let address = keys.map(([, key]) => this.before.get(key)).find(Boolean)?.address ?? at;
+    const fresh: Door[] = [];
+    try {
+      for (const [network, key] of keys) {
+        if ((this.owners.get(key) ?? service) !== service) throw new Error('another inbound listens there');
+        let door = this.before.get(key);
+        if (!door) {
+          door = new (network === 'tcp' ? TcpDoor : UdpDoor)(address, service.socketOptions, this.counters);
+          fresh.push(door);
+          await door.open();
+        }
+        address = door.address;
+        this.doors.set(key, door);
+        this.owners.set(key, service);
+      }
+    } catch (error) {
+      for (const door of fresh) door.close();
+      throw error;
+    }
+    for (const door of fresh) this.opened.add(door);
+  }
+
+  /** A socket that is about to go may hold the port, under another host or with other options. */
+  private makeRoom({ port }: Address): boolean {
+    const inTheWay = this.leaving.filter((door) => door.address.port === port && !this.closedEarly.has(door));
+    for (const door of inTheWay) {
+      door.close();
+      this.closedEarly.add(door);
+    }
+    return inTheWay.length > 0;
+  }
+}
+
+export class Doors {
+  private readonly log: Log;
+  private readonly counters: Counters;
+  private doors = new Map<string, Door>();
+  private addresses = new Map<string, Address>();
+  /** Those of closed doors, until their last connection has ended. */
+  private readonly draining = new Map<Lobby, Promise<void>>();
+
+  constructor(log: Log, counters: Counters) {
+    this.log = log;
+    this.counters = counters;
+  }
+
+  get inbounds(): ReadonlyMap<string, Address> {
+    return this.addresses;
+  }
+
+  /** Opens what `services` need, or rejects and changes nothing. Returns the step that switches over to them. */
+  async prepare(services: readonly Service[], resolver: Resolver): Promise<() => void> {
+    const wishes: Wish[] = [];
+    for (const service of services) {
+      wishes.push(await wishOf(service, resolver).catch((error) => Promise.reject(cannotListen(service, error))));
+    }
+    const change = new Change(this.doors, wishes, this.counters);
+    for (const wish of wishes) {
+      await change.grant(wish).catch(async (error) => {
+        await change.undo(this.log);
+        throw cannotListen(wish.service, error);
+      });
+    }
+    return () => {
+      for (const [key, door] of this.doors) if (!change.doors.has(key)) this.retire(door);
+      this.doors = change.doors;
+      this.addresses = new Map();
+      for (const [key, service] of change.owners) {
+        const door = this.doors.get(key) as Door;
+        this.addresses.set(service.name, door.address);
+        door.serve(service);
+      }
+    };
+  }
+
+  /** Stops listening, and resolves when the last connection has ended. */
+  async drain(): Promise<void> {
+    for (const door of this.doors.values()) this.retire(door);
+    this.doors.clear();
+    await Promise.all(this.draining.values());
+  }
+
+  abortAll(): void {
+    for (const lobby of this.draining.keys()) lobby.abortAll();
+  }
+
+  private retire(door: Door): void {
+    door.close();
+    const { lobby } = door;
+    if (lobby)
+      this.draining.set(
+        lobby,
+        lobby.drain().then(() => void this.draining.delete(lobby)),
+      );
+  }
+}

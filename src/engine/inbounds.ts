@@ -1,0 +1,156 @@
+// From the inbounds of a config to services that ports can hand their traffic to.
+import type { Context } from '../base/context.ts';
+import { at, ConfigError } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
+import { parseDuration } from '../base/units.ts';
+import { carryInbound } from '../carriers/index.ts';
+import type { Config, InboundOptions } from '../config/schema.ts';
+import { parseAddress } from '../net/address.ts';
+import type { Dialer } from '../net/dialer.ts';
+import type { Inbound, Mapping } from '../net/inbound.ts';
+import { isLoopback } from '../net/ip.ts';
+import { createInbound } from '../protocols/index.ts';
+import type { Replays } from '../protocols/shadowsocks/replays.ts';
+import type { Limiter } from '../routing/limits/limiter.ts';
+import type { MappingTable } from '../routing/mappings.ts';
+import { listenSocketOptions } from '../routing/outbounds/socket-options.ts';
+import { InboundRouter } from '../routing/router.ts';
+import type { List } from '../routing/rules/lists.ts';
+import type { Routes, Way } from '../routing/steering.ts';
+import type { TargetPolicy } from '../routing/target-policy.ts';
+import { networksOf, type Service } from './door.ts';
+import { holdersOf } from './keys.ts';
+import type { Parts } from './parts.ts';
+
+const HANDSHAKE_TIMEOUT = '60s';
+
+/** What outlasts every reload. */
+export interface Lasting {
+  readonly policy: TargetPolicy;
+  readonly limiter: Limiter;
+  readonly table: MappingTable;
+  readonly replays: Replays;
+  /** Those of the running config. */
+  routes(): Routes;
+}
+
+/** Whether others' devices connect to it, so that it has to guard the network behind it. */
+export function isServerSide(options: InboundOptions): boolean {
+  return options.type === 'shadowsocks';
+}
+
+function warnIfOpen(options: InboundOptions, log: Log): void {
+  if (options.type !== 'proxy' || options.users || options.limits?.allow) return;
+  const { host } = parseAddress(options.listen, '::');
+  if (isLoopback(host) || host === 'localhost' || host === 'lo') return;
+  log.warn('the proxy asks for no password: anyone who can reach its address can use it');
+}
+
+/** An inbound's mappings outlast changes to its keys, but not to its protocol or its socket. */
+function mappingsPart(name: string, options: InboundOptions, parts: Parts): Promise<{ byId: Map<string, Mapping> }> {
+  const { type, listen, socket, carriers } = options;
+  const network = 'network' in options ? options.network : undefined;
+  return parts.get({ name: `mappings ${name}`, options: [type, listen, socket, carriers, network] }, newMappings);
+}
+
+function newMappings(): { byId: Map<string, Mapping>; close(): void } {
+  const byId = new Map<string, Mapping>();
+  return {
+    byId,
+    close() {
+      for (const mapping of byId.values()) mapping.close();
+    },
+  };
+}
+
+interface Sources {
+  readonly lasting: Lasting;
+  readonly lists: ReadonlyMap<string, List>;
+  readonly hosts: NonNullable<Config['dns']>['hosts'];
+  readonly mappings: Map<string, Mapping>;
+}
+
+async function createProtocol(name: string, options: InboundOptions, from: Sources, base: Context): Promise<Inbound> {
+  const { lasting, lists, hosts, mappings } = from;
+  const credentials = new Map(holdersOf(options).map(({ id, credential }) => [id, credential]));
+  const router = new InboundRouter({
+    ...lasting,
+    ...base,
+    inbound: name,
+    isServerSide: isServerSide(options),
+    credentials,
+    mappings,
+  });
+  const context = { ...base, router, replays: lasting.replays };
+  let protocol: Inbound;
+  if (options.type === 'dns') {
+    protocol = await (await import('../routing/dns/inbound.ts')).createDnsInbound(options, {
+      ...context,
+      lists,
+      hosts,
+      outbound: (outbound) => runningOutbound(lasting, outbound),
+      routed: (origin) => router.dialerFor(origin),
+      admits: (origin) => router.admits(origin),
+    });
+  } else protocol = await createInbound(options, context);
+  return at(['carriers'], () => carryInbound(options.carriers ?? [], protocol, context));
+}
+
+/** A name that a reload has removed leads nowhere. */
+export function runningOutbound(lasting: Lasting, name: string | undefined): Dialer {
+  const { ways, defaultWay } = lasting.routes();
+  return (name === undefined ? defaultWay : (ways.get(name) ?? (ways.get('block') as Way))).dialer;
+}
+
+async function createService(name: string, options: InboundOptions, from: Sources, context: Context): Promise<Service> {
+  const inbound = await createProtocol(name, options, from, context);
+  warnIfOpen(options, context.log);
+  const { limiter } = from.lasting;
+  return {
+    name,
+    inbound,
+    listen: options.listen,
+    socketOptions: at(['socket'], () => listenSocketOptions(options.socket ?? {}, context.log)),
+    handshakeMs: parseDuration(options.handshakeTimeout ?? HANDSHAKE_TIMEOUT),
+    log: context.log,
+    admitsSource: (host) => limiter.admitsSource(name, host),
+    close: () => inbound.close?.(),
+  };
+}
+
+function refuseSharedPorts(services: readonly Service[]): void {
+  const owners = new Map<string, string>();
+  for (const { name, listen, inbound } of services) {
+    const { host, port } = parseAddress(listen, '::');
+    for (const network of port === 0 ? [] : networksOf(inbound)) {
+      const owner = owners.get(`${network} ${host} ${port}`);
+      if (owner !== undefined) throw new ConfigError(['inbounds', name, 'listen'], `"${owner}" listens there already`);
+      owners.set(`${network} ${host} ${port}`, name);
+    }
+  }
+}
+
+export async function buildServices(
+  config: Config,
+  lists: ReadonlyMap<string, List>,
+  parts: Parts,
+  lasting: Lasting,
+): Promise<Service[]> {
+  const services: Service[] = [];
+  for (const [name, options] of Object.entries(config.inbounds ?? {})) {
+    const mappings = (await mappingsPart(name, options, parts)).byId;
+    const isDns = options.type === 'dns';
+    const from = { lasting, mappings, lists: isDns ? lists : new Map(), hosts: isDns ? config.dns?.hosts : undefined };
+    const recipe = {
+      name: `inbound ${name}`,
+      options: [options, from.hosts, [...from.lists.keys()]],
+      dependencies: [mappings, ...from.lists.values()],
+      logFields: { inbound: name },
+    };
+    services.push(
+      await at(['inbounds', name], () => parts.get(recipe, (context) => createService(name, options, from, context))),
+    );
+  }
+  refuseSharedPorts(services);
+  return services;
+}

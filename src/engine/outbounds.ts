@@ -1,0 +1,196 @@
+// From the outbounds of a config to dialers.
+import type { Context } from '../base/context.ts';
+import { at, ConfigError, type ConfigPath, UsageError, unknownName } from '../base/errors.ts';
+import { carryDialer } from '../carriers/index.ts';
+import { expandOutbound } from '../config/links.ts';
+import type { Config, TypedOutboundOptions } from '../config/schema.ts';
+import type { Dialer, Outbound } from '../net/dialer.ts';
+import { createDirect } from '../net/direct.ts';
+import type { Resolver } from '../net/resolver.ts';
+import type { Sockets } from '../net/sockets/types.ts';
+import { createOutbound } from '../protocols/index.ts';
+import { createBlock } from '../routing/outbounds/block.ts';
+import { withDialPolicy } from '../routing/outbounds/dial-policy.ts';
+import type { OutboundSocketOptions } from '../routing/outbounds/schema.ts';
+import { outboundSocketOptions } from '../routing/outbounds/socket-options.ts';
+import type { Step, Way } from '../routing/steering.ts';
+import type { Parts } from './parts.ts';
+
+/** A group that has a `via` needs its own copy of each member, and nesting multiplies that. */
+const MAX_WAYS = 10_000;
+const MAX_DEPTH = 32;
+
+type Outbounds = ReadonlyMap<string, TypedOutboundOptions>;
+type Dialled = Exclude<TypedOutboundOptions, { type: 'block' }>;
+
+/** What the last hop of an outbound dials with: sockets, or another outbound. */
+interface Ground {
+  readonly key: string;
+  readonly dialer: Dialer;
+  readonly way?: Way;
+}
+
+function namesUsedBy(options: TypedOutboundOptions): [ConfigPath, string][] {
+  const members = 'of' in options ? options.of.map((name, index): [ConfigPath, string] => [['of', index], name]) : [];
+  return 'via' in options && options.via !== undefined ? [[['via'], options.via], ...members] : members;
+}
+
+export function requireOutbound(outbounds: Outbounds, name: string): void {
+  if (!outbounds.has(name)) throw unknownName('an outbound', name, outbounds.keys());
+}
+
+/** The options of these outbounds and of all that they use. */
+export function optionsBehind(outbounds: Outbounds, names: readonly string[]): TypedOutboundOptions[] {
+  const all = new Set(names);
+  for (const name of all)
+    for (const [, next] of namesUsedBy(outbounds.get(name) as TypedOutboundOptions)) all.add(next);
+  return [...all].map((name) => outbounds.get(name) as TypedOutboundOptions);
+}
+
+function refuseCycles(outbounds: Outbounds): void {
+  const cleared = new Set<string>();
+  function visit(name: string, trail: readonly string[]): void {
+    if (cleared.has(name)) return;
+    for (const [path, next] of namesUsedBy(outbounds.get(name) as TypedOutboundOptions)) {
+      const place = ['outbounds', name, ...path];
+      at(place, () => requireOutbound(outbounds, next));
+      if (trail.includes(next)) {
+        throw new ConfigError(
+          place,
+          `outbounds form a cycle: ${[...trail.slice(trail.indexOf(next)), next].join(' -> ')}`,
+        );
+      }
+      if (trail.length === MAX_DEPTH) throw new ConfigError(place, `outbounds are nested more than ${MAX_DEPTH} deep`);
+      visit(next, [...trail, next]);
+    }
+    cleared.add(name);
+  }
+  for (const name of outbounds.keys()) visit(name, [name]);
+}
+
+/** Every outbound by name, the built-in two included, with links spelled out and references checked. */
+export function readOutbounds(config: Config): Outbounds {
+  const outbounds = new Map<string, TypedOutboundOptions>([
+    ['direct', { type: 'direct' }],
+    ['block', { type: 'block' }],
+  ]);
+  for (const [name, written] of Object.entries(config.outbounds ?? {})) {
+    at(['outbounds', name], () => {
+      const options = expandOutbound(written);
+      if (outbounds.has(name) && options.type !== name) throw new UsageError(`"${name}" has to be of type ${name}`);
+      if ('via' in options && options.via !== undefined && options.socket) {
+        throw new ConfigError(['socket'], 'with "via", the sockets belong to the last hop: set this there');
+      }
+      outbounds.set(name, options);
+    });
+  }
+  refuseCycles(outbounds);
+  return outbounds;
+}
+
+async function withPolicies(options: Dialled, inner: Outbound): Promise<Dialer> {
+  // A group's members have timeouts of their own, and one around them all would cut the failover short.
+  const dialer = 'of' in options && !options.dial ? inner : withDialPolicy(inner, options.dial ?? {});
+  return options.idle ? (await import('../routing/outbounds/idle.ts')).withIdleLimits(dialer, options.idle) : dialer;
+}
+
+interface GraphParts {
+  readonly outbounds: Outbounds;
+  readonly parts: Parts;
+  readonly resolver: Resolver;
+  readonly sockets: Sockets | undefined;
+  /** Tells the parts of one graph from those of another in the same config. */
+  readonly scope: number;
+}
+
+export class OutboundGraph {
+  private readonly from: GraphParts;
+  private readonly ways = new Map<string, Way>();
+
+  constructor(from: GraphParts) {
+    this.from = from;
+  }
+
+  async way(name: string, given?: Ground): Promise<Way> {
+    const key = JSON.stringify([this.from.scope, name, given?.key]);
+    const known = this.ways.get(key);
+    if (known) return known;
+    if (this.ways.size >= MAX_WAYS) throw new ConfigError(['outbounds'], `these make more than ${MAX_WAYS} ways out`);
+    const options = this.from.outbounds.get(name) as TypedOutboundOptions;
+    const way = await (options.type === 'block'
+      ? this.from.parts.get({ name: key, options }, () => ({
+          dialer: createBlock(options),
+          isProxy: false,
+          step: { name, type: 'block', carriesUdp: false },
+        }))
+      : this.dialled(key, name, options, given));
+    this.ways.set(key, way);
+    return way;
+  }
+
+  private async dialled(key: string, name: string, options: Dialled, given: Ground | undefined): Promise<Way> {
+    const own = await this.groundOf(name, options, given);
+    const ground = own ?? (await this.sockets({}));
+    const members: Way[] = [];
+    for (const member of 'of' in options ? options.of : []) members.push(await this.way(member, own));
+
+    const recipe = { name: key, options, dependencies: [ground.dialer, ...members], logFields: { outbound: name } };
+    const build = async (context: Context): Promise<Way & Pick<Outbound, 'start' | 'close'>> => {
+      const inner = await create(options, ground.dialer, members, context);
+      const dialer = await withPolicies(options, inner);
+      const carriesUdp = dialer.openPackets !== undefined;
+      if (!carriesUdp && ground.way)
+        context.log.warn('a hop of this chain carries no UDP, so its datagrams are dropped');
+      const step: Step = {
+        name,
+        type: options.type,
+        server: 'server' in options ? options.server : undefined,
+        ...('of' in options ? { members: members.map((member) => member.step) } : { via: ground.way?.step }),
+        carriesUdp,
+      };
+      const isProxy = options.type !== 'direct' || ground.way !== undefined;
+      // For direct, `inner` is the ground, whose life is not ours.
+      const owned = options.type === 'direct' ? undefined : inner;
+      return { dialer, step, isProxy, start: () => owned?.start?.(), close: () => owned?.close?.() };
+    };
+    return at(['outbounds', name], () => this.from.parts.get(recipe, build));
+  }
+
+  private async groundOf(name: string, options: Dialled, given: Ground | undefined): Promise<Ground | undefined> {
+    if ('via' in options && options.via !== undefined) {
+      const way = await this.way(options.via, given);
+      const key = JSON.stringify([options.via, given?.key]);
+      return { key, dialer: way.dialer, way: way.isProxy || way.step.type === 'block' ? way : undefined };
+    }
+    const { socket } = options;
+    if (!socket) return given;
+    return at(['outbounds', name, 'socket'], () => {
+      if (given?.way)
+        throw new UsageError(`a group sends this outbound via "${given.way.step.name}", so it has no sockets`);
+      return this.sockets(socket);
+    });
+  }
+
+  private sockets(options: OutboundSocketOptions): Promise<Ground> {
+    const { parts, resolver, sockets, scope } = this.from;
+    const key = JSON.stringify(options);
+    return parts.get({ name: `sockets ${scope} ${key}`, options, dependencies: [resolver] }, ({ log }) => ({
+      key,
+      dialer: createDirect(resolver, { sockets, socketOptions: outboundSocketOptions(options, log) }),
+    }));
+  }
+}
+
+async function create(options: Dialled, ground: Dialer, members: readonly Way[], context: Context): Promise<Outbound> {
+  if (options.type === 'direct') return ground;
+  if ('of' in options) {
+    const { createGroup } = await import('../routing/outbounds/group.ts');
+    return createGroup(
+      options,
+      members.map(({ step, dialer, isProxy }) => ({ name: step.name, dialer, isDirect: !isProxy })),
+      context,
+    );
+  }
+  const via = await at(['carriers'], () => carryDialer(options.carriers ?? [], { ...context, via: ground }));
+  return createOutbound(options, { ...context, via });
+}

@@ -1,0 +1,172 @@
+// Builds all that a config describes, without any effect: no socket is opened and no timer started.
+import type { Context } from '../base/context.ts';
+import { at, ConfigError, type ConfigPath, unknownName } from '../base/errors.ts';
+import { parseDuration } from '../base/units.ts';
+import type { Config } from '../config/schema.ts';
+import type { Dialer } from '../net/dialer.ts';
+import type { Resolver } from '../net/resolver.ts';
+import type { Sockets } from '../net/sockets/types.ts';
+import type { DnsOptions } from '../routing/dns/schema.ts';
+import type { LimitPlan } from '../routing/limits/limiter.ts';
+import { type MappingLimits, mappingLimits } from '../routing/mappings.ts';
+import type { List } from '../routing/rules/lists.ts';
+import type { RuleSet } from '../routing/rules/rule-set.ts';
+import type { Routes, Way } from '../routing/steering.ts';
+import type { Service } from './door.ts';
+import { buildServices, isServerSide, type Lasting, runningOutbound } from './inbounds.ts';
+import { type Keys, readKeys } from './keys.ts';
+import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
+import { Parts } from './parts.ts';
+
+export interface Surroundings extends Lasting {
+  readonly stateFolder: string | undefined;
+  readonly systemResolver: Resolver;
+  readonly sockets: Sockets | undefined;
+}
+
+export interface Plan {
+  readonly parts: Parts;
+  readonly routes: Routes;
+  readonly services: readonly Service[];
+  readonly keys: Keys;
+  readonly limits: LimitPlan;
+  readonly mappingLimits: MappingLimits;
+}
+
+type Outbounds = ReturnType<typeof readOutbounds>;
+
+const NO_RULES: RuleSet = { match: () => undefined };
+
+/** Every `via` below `value`, with its place. */
+function* viasIn(value: unknown, path: ConfigPath): Generator<[ConfigPath, string]> {
+  if (typeof value !== 'object' || value === null) return;
+  for (const [key, inner] of Object.entries(value)) {
+    const place = [...path, Array.isArray(value) ? Number(key) : key];
+    if (key === 'via' && typeof inner === 'string') yield [place, inner];
+    else if (key !== 'hosts') yield* viasIn(inner, place);
+  }
+}
+
+function checkNames(config: Config, outbounds: Outbounds): void {
+  const inbounds = new Map(Object.entries(config.inbounds ?? {}));
+  const used = [...viasIn(config.lists, ['lists']), ...viasIn(config.dns, ['dns'])];
+  for (const [name, inbound] of inbounds) if (inbound.type === 'dns') used.push(...viasIn(inbound, ['inbounds', name]));
+  if (config.default !== undefined) used.push([['default'], config.default]);
+  else if (Object.keys(config.outbounds ?? {}).length > 0) {
+    throw new ConfigError(['outbounds'], 'add "default", with the outbound for traffic that no rule matches');
+  }
+  for (const [index, { use, inbound = [] }] of (config.rules ?? []).entries()) {
+    if (use !== undefined) used.push([['rules', index, 'use'], use]);
+    for (const [position, name] of inbound.entries()) {
+      if (inbounds.has(name)) continue;
+      throw new ConfigError(
+        ['rules', index, 'inbound', position],
+        unknownName('an inbound', name, inbounds.keys()).message,
+      );
+    }
+  }
+  for (const [path, name] of used) at(path, () => requireOutbound(outbounds, name));
+}
+
+async function buildResolver(
+  config: Config,
+  outbounds: Outbounds,
+  parts: Parts,
+  around: Surroundings,
+): Promise<Resolver> {
+  const { dns } = config;
+  const { systemResolver: system, sockets } = around;
+  if (!dns) return system;
+  const { createResolver } = await import('../routing/dns/configured.ts');
+  const names = ['direct', ...[...viasIn(dns, [])].map(([, name]) => name)];
+  const recipe = { name: 'resolver', options: [dns, optionsBehind(outbounds, names)] };
+
+  // The ways to the name servers resolve with a bootstrap, so they are the resolver's own and live as long as it does.
+  async function build(context: Context): Promise<Resolver & { start(): void; close(): void }> {
+    const own = Parts.within(context);
+    const graphs = new Map<Resolver, OutboundGraph>();
+    async function outbound(name: string | undefined, resolver: Resolver): Promise<Dialer> {
+      const graph =
+        graphs.get(resolver) ?? new OutboundGraph({ outbounds, parts: own, resolver, sockets, scope: graphs.size });
+      graphs.set(resolver, graph);
+      return (await graph.way(name ?? 'direct')).dialer;
+    }
+    const resolver = await createResolver(dns as DnsOptions, { ...context, system, outbound });
+    return {
+      get preferred() {
+        return resolver.preferred;
+      },
+      lookup: resolver.lookup.bind(resolver),
+      start: () => own.takeOver(),
+      close() {
+        resolver.close?.();
+        own.close();
+      },
+    };
+  }
+  return at(['dns'], () => parts.get(recipe, build));
+}
+
+async function buildLists(config: Config, parts: Parts, around: Surroundings): Promise<Map<string, List>> {
+  const lists = new Map<string, List>();
+  for (const [name, options] of Object.entries(config.lists ?? {})) {
+    const { createList } = await import('../routing/rules/lists.ts');
+    const outside = { stateFolder: around.stateFolder, outbound: runningOutbound.bind(undefined, around) };
+    const recipe = { name: `list ${name}`, options, logFields: { list: name } };
+    lists.set(
+      name,
+      await at(['lists', name], () =>
+        parts.get(recipe, (context) => createList(name, options, { ...context, ...outside })),
+      ),
+    );
+  }
+  return lists;
+}
+
+async function buildRules({ rules, countries }: Config, lists: Map<string, List>, parts: Parts): Promise<RuleSet> {
+  if (!rules?.length) return NO_RULES;
+  const { createRuleSet } = await import('../routing/rules/rule-set.ts');
+  const recipe = { name: 'rules', options: [rules, countries, [...lists.keys()]], dependencies: [...lists.values()] };
+  return at(['rules'], () => parts.get(recipe, (context) => createRuleSet(rules, { ...context, lists, countries })));
+}
+
+export async function buildPlan(config: Config, parts: Parts, around: Surroundings): Promise<Plan> {
+  const outbounds = readOutbounds(config);
+  checkNames(config, outbounds);
+  const keys = readKeys(config);
+  const resolver = await buildResolver(config, outbounds, parts, around);
+  const graph = new OutboundGraph({ outbounds, parts, resolver, sockets: around.sockets, scope: 0 });
+  const ways = new Map<string, Way>();
+  for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
+  const lists = await buildLists(config, parts, around);
+  const inbounds = Object.entries(config.inbounds ?? {});
+  const reachable = [config.default ?? 'direct', ...(config.rules ?? []).flatMap(({ use }) => use ?? [])];
+
+  return {
+    parts,
+    keys,
+    routes: {
+      rules: await buildRules(config, lists, parts),
+      resolver,
+      ways,
+      defaultWay: ways.get(config.default ?? 'direct') as Way,
+      carriesPackets: reachable.some((name) => ways.get(name)?.step.carriesUdp),
+      allowsPrivate: new Set(
+        inbounds.flatMap(([name, inbound]) => ((inbound.allowPrivate ?? !isServerSide(inbound)) ? name : [])),
+      ),
+      credentials: new Set(keys.credentials.keys()),
+      logsAccess: config.log?.access ?? false,
+    },
+    services: await buildServices(config, lists, parts, around),
+    limits: {
+      inbounds: new Map(inbounds.map(([name, { limits }]) => [name, limits])),
+      keys: keys.limits,
+      sources: config.limits ?? [],
+    },
+    mappingLimits: mappingLimits({
+      timeoutMs: config.udp?.timeout === undefined ? undefined : parseDuration(config.udp.timeout),
+      most: config.udp?.mappings,
+      mostForAnOwner: config.udp?.mappingsPerKey,
+    }),
+  };
+}

@@ -1,0 +1,120 @@
+// Where one inbound's traffic goes: the rules, then the target policy.
+import type { Log } from '../base/log.ts';
+import { type Address, formatAddress } from '../net/address.ts';
+import type { Dialer } from '../net/dialer.ts';
+import type { Origin } from '../net/inbound.ts';
+import { ipFamily } from '../net/ip.ts';
+import type { Resolver } from '../net/resolver.ts';
+import type { Match, RuleSet } from './rules/rule-set.ts';
+import type { TargetPolicy } from './target-policy.ts';
+
+/** An outbound as it is shown to people. It holds no secret. */
+export interface Step {
+  readonly name: string;
+  readonly type: string;
+  readonly server?: string;
+  readonly via?: Step;
+  readonly members?: readonly Step[];
+  readonly carriesUdp: boolean;
+}
+
+export interface Way {
+  readonly dialer: Dialer;
+  /** Whether another machine may be the one that dials the target. */
+  readonly isProxy: boolean;
+  readonly step: Step;
+}
+
+/** What the running config says of routing. A reload replaces the whole. */
+export interface Routes {
+  readonly rules: RuleSet;
+  readonly resolver: Resolver;
+  readonly ways: ReadonlyMap<string, Way>;
+  readonly defaultWay: Way;
+  readonly carriesPackets: boolean;
+  /** The inbounds whose clients may reach private targets. */
+  readonly allowsPrivate: ReadonlySet<string>;
+  /** One text for each key and user, which changes with its password. */
+  readonly credentials: ReadonlySet<string>;
+  readonly logsAccess: boolean;
+}
+
+export interface Route {
+  readonly way: Way;
+  /** The object that was asked about, unless a rule rewrote it. */
+  readonly target: Address;
+  readonly permits: (dialled: Address) => boolean;
+}
+
+export interface SteeringParts {
+  readonly inbound: string;
+  /** Whether its clients hold keys to a server, rather than being this machine's own users. */
+  readonly isServerSide: boolean;
+  routes(): Routes;
+  readonly policy: TargetPolicy;
+  readonly log: Log;
+}
+
+/** Names that a proxy's resolver would turn into an address without asking anybody, such as 0x7f.1. */
+const SELF_RESOLVING = /(^|\.)(localhost|\d+|0x[\da-f]*)\.?$/i;
+
+export class Steering {
+  private readonly parts: SteeringParts;
+  private readonly permits: Route['permits'];
+  /** For a host that the operator's own rule has put in. */
+  private readonly permitsRewritten: Route['permits'];
+
+  constructor(parts: SteeringParts) {
+    this.parts = parts;
+    this.permits = (dialled) => parts.policy.permits(dialled, this.allowsPrivate());
+    this.permitsRewritten = (dialled) => parts.policy.permits(dialled, true);
+  }
+
+  get routes(): Routes {
+    return this.parts.routes();
+  }
+
+  /** Nothing when the policy refuses a target that would go to a proxy. `direct` asks `permits` itself. */
+  route(origin: Origin, target: Address, network: 'tcp' | 'udp'): Route | undefined | Promise<Route | undefined> {
+    const { routes } = this;
+    const question = { target, network, inbound: this.parts.inbound, key: origin.key, source: origin.source.host };
+    const match = routes.rules.match(question, routes.resolver);
+    return match instanceof Promise
+      ? match.then((late) => this.follow(routes, late, target))
+      : this.follow(routes, match, target);
+  }
+
+  logAccess({ source, key }: Origin, target: Address, network: 'tcp' | 'udp', route: Route | undefined): void {
+    this.parts.log.info('access', {
+      source: formatAddress(source),
+      key,
+      network,
+      target: formatAddress(target),
+      outbound: route?.way.step.name,
+    });
+  }
+
+  private allowsPrivate(): boolean {
+    return this.routes.allowsPrivate.has(this.parts.inbound);
+  }
+
+  private follow(routes: Routes, match: Match | undefined, asked: Address): ReturnType<Steering['route']> {
+    const way = match?.use === undefined ? routes.defaultWay : (routes.ways.get(match.use) as Way);
+    const target = match?.target ?? asked;
+    const isRewritten = target.host !== asked.host;
+    const route = { way, target, permits: isRewritten ? this.permitsRewritten : this.permits };
+    if (!way.isProxy) return route;
+    if (ipFamily(target.host) !== 0) return route.permits(target) ? route : undefined;
+
+    // The proxy may run on this machine, and a name tells nothing until the proxy has resolved it.
+    const isGuarded = this.parts.isServerSide && this.parts.policy.protects(target.port);
+    if (SELF_RESOLVING.test(target.host) && (isGuarded || !(isRewritten || this.allowsPrivate()))) return undefined;
+    return isGuarded ? this.ifPermittedHere(routes.resolver, route) : route;
+  }
+
+  private async ifPermittedHere(resolver: Resolver, route: Route): Promise<Route | undefined> {
+    const { host: name, port } = route.target;
+    const hosts = (await Promise.all([resolver.lookup(name, 4), resolver.lookup(name, 6)]).catch(() => [])).flat();
+    return hosts.length > 0 && hosts.every((host) => route.permits({ host, port })) ? route : undefined;
+  }
+}
