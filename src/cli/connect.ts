@@ -13,10 +13,10 @@ interface ConnectFlags extends LinkFlags {
 }
 
 async function connect(argument: string | undefined, flags: ConnectFlags): Promise<void> {
-  const { outboundFromLink, parseLink } = await import('../protocols/shadowsocks/link.ts');
+  const { expandOutbound } = await import('../config/links.ts');
   const { listen } = flags;
   from('--listen', () => parseAddress(listen, '::'));
-  const server = outboundFromLink(parseLink(await readLink(argument, flags)));
+  const server = expandOutbound(await readLink(argument, flags));
   const log = openLog({ level: flags.logLevel });
   await runUntilSignalled({
     config: { inbounds: { proxy: { type: 'proxy', listen } }, outbounds: { server }, default: 'server' },
@@ -29,7 +29,7 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
 }
 
 export function addConnect(program: Command): void {
-  acceptLink(program.command('connect'))
+  acceptLink(program.command('connect'), 'an ss://, socks5://, http:// or https:// link')
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')
     .option('--listen <host:port>', 'where applications reach the proxy', '127.0.0.1:1080')
     .addOption(logLevelOption())

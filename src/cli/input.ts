@@ -1,15 +1,10 @@
 // What users hand to a command: flags, and secrets that may come from a file or the environment instead.
-import { createReadStream } from 'node:fs';
 import type { Command } from 'commander';
-import { codeOf, messageOf, UsageError } from '../base/errors.ts';
+import { UsageError } from '../base/errors.ts';
+import { readWhole, whyUnreadable } from '../base/files.ts';
 import { decodeText } from '../base/text.ts';
 
 const MAX_INPUT_BYTES = 64 * 1024;
-const READ_PROBLEMS: Record<string, string> = {
-  ENOENT: 'there is no such file',
-  EACCES: 'this user may not read it',
-  EISDIR: 'it is a folder',
-};
 
 /** Runs `parse`, and says in its UsageError where the value came from. */
 export function from<T>(source: string, parse: () => T): T {
@@ -20,22 +15,19 @@ export function from<T>(source: string, parse: () => T): T {
   }
 }
 
+/** Parses a flag that may be absent. */
+export function flag<T>(name: string, text: string | undefined, parse: (text: string) => T): T | undefined {
+  return text === undefined ? undefined : from(name, () => parse(text));
+}
+
 /** Reads a small text file, or standard input for `-`. Errors name `label`: a mistaken `path` may be the secret. */
 export async function readInput(path: string, label: string): Promise<string> {
   const source = path === '-' ? 'standard input' : label;
-  const chunks: Buffer[] = [];
-  let size = 0;
-  try {
-    for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
-      size += chunk.length;
-      if (size > MAX_INPUT_BYTES) throw new Error('it holds more than 64 KiB');
-      chunks.push(chunk);
-    }
-  } catch (error) {
-    const code = codeOf(error);
-    throw new UsageError(`cannot read ${source}: ${code ? (READ_PROBLEMS[code] ?? code) : messageOf(error)}`);
-  }
-  return decodeText(Buffer.concat(chunks), source);
+  const bytes = await readWhole(path, MAX_INPUT_BYTES).catch((error) => {
+    throw new UsageError(`cannot read ${source}: ${whyUnreadable(error)}`);
+  });
+  if (!bytes) throw new UsageError(`cannot read ${source}: it holds more than 64 KiB`);
+  return decodeText(bytes, source);
 }
 
 /** Returns nothing for any other text. The parser's own message would quote it, secrets included. */
@@ -72,9 +64,9 @@ export interface LinkFlags {
   linkFile?: string;
 }
 
-export function acceptLink(command: Command): Command {
+export function acceptLink(command: Command, kind = 'an ss:// link'): Command {
   return command
-    .argument('[link]', 'an ss:// link, or - to read it from standard input; also read from WINNOW_LINK')
+    .argument('[link]', `${kind}, or - to read it from standard input; also read from WINNOW_LINK`)
     .option('--link-file <file>', 'read the link from a file');
 }
 

@@ -1,5 +1,6 @@
 /** Failures of our own. Those of the system keep their codes, such as ECONNREFUSED. */
 export type NetErrorCode =
+  | 'EAUTH' // a proxy refuses our credentials
   | 'EBLOCKED' // the target policy, a rule or a limit refuses it
   | 'ECANCELED'
   | 'ECONNREFUSED'
@@ -22,4 +23,18 @@ export class NetError extends Error {
 
 export function blockedTarget(): NetError {
   return new NetError('EBLOCKED', 'the target policy refuses this address');
+}
+
+/** What a working proxy reports about the target that it was asked for. */
+export class TargetError extends NetError {
+  readonly isAboutTarget = true;
+}
+
+/** For a failure to reach an outbound's own server: to the hop before, that server was the target. */
+export function aboutServer(error: unknown): unknown {
+  return error instanceof TargetError ? new NetError(error.code, error.message, { cause: error }) : error;
+}
+
+export function loginRefused(hasCredentials: boolean): NetError {
+  return new NetError('EAUTH', `the proxy ${hasCredentials ? 'refuses the' : 'needs a'} user name and password`);
 }

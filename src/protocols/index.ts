@@ -5,7 +5,7 @@ import type { Inbound } from '../net/inbound.ts';
 import type { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from './schemas.ts';
 import type { ServerContext } from './shadowsocks/inbound.ts';
 
-export type InboundOptions = z.infer<(typeof INBOUND_SCHEMAS)[number]>;
+export type ProtocolInboundOptions = z.infer<(typeof INBOUND_SCHEMAS)[number]>;
 export type ProtocolOutboundOptions = z.infer<(typeof OUTBOUND_SCHEMAS)[number]>;
 
 interface InboundModule<Options> {
@@ -16,27 +16,25 @@ interface OutboundModule<Options> {
   createOutbound(options: Options, context: OutboundContext): Dialer;
 }
 
-const INBOUNDS: { [Options in InboundOptions as Options['type']]: () => Promise<InboundModule<Options>> } = {
+const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => Promise<InboundModule<Options>> } = {
+  files: () => import('./files/inbound.ts'),
   proxy: () => import('./proxy/inbound.ts'),
   shadowsocks: () => import('./shadowsocks/inbound.ts'),
   tunnel: () => import('./tunnel/inbound.ts'),
 };
 
 const OUTBOUNDS: { [Options in ProtocolOutboundOptions as Options['type']]: () => Promise<OutboundModule<Options>> } = {
+  http: () => import('./http/outbound.ts'),
   shadowsocks: () => import('./shadowsocks/outbound.ts'),
+  socks5: () => import('./socks/outbound.ts'),
 };
 
-export async function createInbound(options: InboundOptions, context: ServerContext): Promise<Inbound> {
-  const protocol: InboundModule<InboundOptions> = await INBOUNDS[options.type]();
+export async function createInbound(options: ProtocolInboundOptions, context: ServerContext): Promise<Inbound> {
+  const protocol: InboundModule<ProtocolInboundOptions> = await INBOUNDS[options.type]();
   return protocol.createInbound(options, context);
 }
 
 export async function createOutbound(options: ProtocolOutboundOptions, context: OutboundContext): Promise<Dialer> {
   const protocol: OutboundModule<ProtocolOutboundOptions> = await OUTBOUNDS[options.type]();
   return protocol.createOutbound(options, context);
-}
-
-/** Whether strangers' devices connect to it, so that it has to guard the network behind it. */
-export function isServerSide(options: InboundOptions): boolean {
-  return options.type === 'shadowsocks';
 }

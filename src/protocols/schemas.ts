@@ -1,7 +1,10 @@
 // The options of every protocol. Apart from index.ts, so that running a config does not load the validator.
+import { filesInbound } from './files/schema.ts';
+import { httpOutbound } from './http/schema.ts';
 import { proxyInbound } from './proxy/schema.ts';
 import { shadowsocksInbound, shadowsocksOutbound } from './shadowsocks/schema.ts';
+import { socks5Outbound } from './socks/schema.ts';
 import { tunnelInbound } from './tunnel/schema.ts';
 
-export const INBOUND_SCHEMAS = [proxyInbound, shadowsocksInbound, tunnelInbound] as const;
-export const OUTBOUND_SCHEMAS = [shadowsocksOutbound] as const;
+export const INBOUND_SCHEMAS = [proxyInbound, shadowsocksInbound, tunnelInbound, filesInbound] as const;
+export const OUTBOUND_SCHEMAS = [shadowsocksOutbound, socks5Outbound, httpOutbound] as const;

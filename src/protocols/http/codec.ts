@@ -47,6 +47,10 @@ export function readBasic(value = ''): Credentials | undefined {
   return colon < 0 ? undefined : { name: decoded.subarray(0, colon), password: decoded.subarray(colon + 1) };
 }
 
+export function encodeBasic({ name, password }: Credentials): string {
+  return `Basic ${Buffer.concat([name, Buffer.from(':'), password]).toString('base64')}`;
+}
+
 /** Reads `host:port`, the target of a CONNECT. */
 export function readAuthority(text: string): Address | undefined {
   try {
@@ -98,15 +102,18 @@ export function endToEnd(fields: Field[]): Field[] {
 }
 
 const REASONS = {
+  301: 'Moved Permanently',
   400: 'Bad Request',
   403: 'Forbidden',
+  404: 'Not Found',
+  405: 'Method Not Allowed',
   407: 'Proxy Authentication Required',
   431: 'Request Header Fields Too Large',
   502: 'Bad Gateway',
   504: 'Gateway Timeout',
 } as const;
 
-/** A response of the proxy's own. */
+/** A short response of our own. */
 export interface Refusal {
   readonly status: keyof typeof REASONS;
   readonly reason: string;

@@ -1,10 +1,11 @@
 import { codeOf } from '../../base/errors.ts';
 import { gather, type Parsed } from '../../net/gather.ts';
 import { type Client, refuse } from '../proxy/client.ts';
-import { encodeRefusal, HEAD_TOO_LONG, type Head, MALFORMED, MAX_HEAD_BYTES, readHead } from './codec.ts';
+import { encodeRefusal, HEAD_TOO_LONG, type Head, MALFORMED, MAX_HEAD_BYTES, readHead, refusal } from './codec.ts';
 import { serveConnect } from './connect.ts';
 
 const CONNECT = 'CONNECT ';
+const SOCKS_ONLY = refusal(400, 'This port is a SOCKS proxy, not an HTTP proxy.');
 
 /** Consumes nothing. */
 function opensWithConnect(bytes: Buffer): Parsed<boolean> | undefined {
@@ -35,4 +36,8 @@ export async function serveHttp(client: Client): Promise<void> {
   const authority = /^CONNECT (\S+) HTTP\/1\.[01]$/.exec(head.line)?.[1];
   if (authority === undefined) return refuse(stream, encodeRefusal(MALFORMED));
   return serveConnect(client, authority, head.fields);
+}
+
+export function refuseHttp({ stream }: Client): void {
+  refuse(stream, encodeRefusal(SOCKS_ONLY));
 }

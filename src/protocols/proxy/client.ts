@@ -4,12 +4,18 @@ import { discard } from '../../net/gather.ts';
 import type { Arrival, InboundContext, Origin } from '../../net/inbound.ts';
 import { relay, whileOpen } from '../../net/relay.ts';
 import type { Stream } from '../../net/stream.ts';
+import type { Framing } from '../socks/frames.ts';
 import type { Credentials, Users } from './users.ts';
 
 export interface ProxyContext extends InboundContext {
   /** Absent when anyone may use the proxy. */
   readonly users: Users | undefined;
+  /** The codes of the SOCKS commands that are switched on. */
+  readonly commands: readonly number[];
   readonly udpHost: string | undefined;
+  readonly udpInStream: Framing | undefined;
+  /** Whether clients come through a carrier, which would not cover a UDP port. */
+  readonly isCarried: boolean;
 }
 
 export interface Client {

@@ -1,9 +1,27 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
+import { UsageError } from '../../base/errors.ts';
 
 /** Bytes as the client sent them, which need not be text. */
 export interface Credentials {
   readonly name: Buffer;
   readonly password: Buffer;
+}
+
+/** What an outbound logs in with, if anything. */
+export function credentialsOf({
+  username,
+  password,
+}: {
+  username?: string;
+  password?: string;
+}): Credentials | undefined {
+  if (username === undefined) {
+    if (password === undefined) return undefined;
+    throw new UsageError('a password needs a user name');
+  }
+  const credentials = { name: Buffer.from(username), password: Buffer.from(password ?? '') };
+  if (credentials.name.length <= 255 && credentials.password.length <= 255) return credentials;
+  throw new UsageError('a user name and a password must fit in 255 bytes each');
 }
 
 /** Gives all credentials one length, so that comparing them does not show how long the right ones are. */

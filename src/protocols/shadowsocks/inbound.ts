@@ -10,12 +10,14 @@ import { borrowScratch, returnScratch } from '../../net/scratch.ts';
 import type { Stream } from '../../net/stream.ts';
 import { type SaltedDatagram, type SessionDatagram, SessionSealer, sealSalted } from './datagrams.ts';
 import { type Found, type Key, KeyRing } from './key-ring.ts';
+import { isUnencrypted } from './methods.ts';
 import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from './openings.ts';
 import type { Replays } from './replays.ts';
 import type { ShadowsocksInboundOptions } from './schema.ts';
 import { isWeak, parseSecret, type Secret } from './secret.ts';
 import { ServerStream } from './server-stream.ts';
 import { isTimely } from './timestamp.ts';
+import { unencryptedServer } from './unencrypted.ts';
 
 export interface ServerContext extends InboundContext {
   readonly replays: Replays;
@@ -167,7 +169,9 @@ function readKeys(options: ShadowsocksInboundOptions, log: Log): KeyRing {
 }
 
 export function createInbound(options: ShadowsocksInboundOptions, context: ServerContext): Inbound {
-  const server = new Server(readKeys(options, context.log), context);
+  const server = options.keys.some(({ method }) => isUnencrypted(method))
+    ? unencryptedServer(options.keys, context)
+    : new Server(readKeys(options, context.log), context);
   const inbound: Inbound = {};
   if (options.network !== 'udp') inbound.acceptStream = (stream, arrival) => server.acceptStream(stream, arrival);
   if (options.network !== 'tcp')

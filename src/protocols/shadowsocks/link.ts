@@ -1,11 +1,10 @@
 // ss://USER@host:port[/?plugin=…&prefix=…][#name], where USER is "method:password" in base64 or percent-encoded
 // (SIP002), and the older ss://BASE64(method:password@host:port)[#name].
-// Any part of a garbled link may be its password, so no error quotes one.
 import { isUtf8 } from 'node:buffer';
-import { domainToASCII } from 'node:url';
-import { UsageError } from '../../base/errors.ts';
-import { type Address, formatAddress, parseAddress } from '../../net/address.ts';
-import { parsePrefix } from './prefix.ts';
+import { type Address, formatAddress } from '../../net/address.ts';
+import { decodeEscapes, ESCAPE_ADVICE, parseServer, refuse, splitAt, splitFirst, tidyLink } from '../link-text.ts';
+import { isUnencrypted, UNENCRYPTED } from './methods.ts';
+import { checkPrefix } from './prefix.ts';
 import type { ShadowsocksOutboundOptions } from './schema.ts';
 import { parseSecret } from './secret.ts';
 
@@ -20,52 +19,21 @@ export interface Link extends Address {
   readonly prefix?: string;
 }
 
-/** Soft hyphens, zero-width spaces and direction marks. Not the joiners, which emoji and Persian names need. */
-const INVISIBLE = /[\u00ad\u061c\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]/g;
-const QUOTED = /^["'`<([«»‹“”„‘’「](.*)["'`>)\]«»›“”‘’」][.,;]?$/s;
-const ESCAPE_ADVICE = 'in a password, write "@" as %40, "#" as %23, "?" as %3F and "%" as %25';
-
-function splitAt(text: string, index: number): [string, string] {
-  return index < 0 ? [text, ''] : [text.slice(0, index), text.slice(index + 1)];
-}
-
-const splitFirst = (text: string, mark: string): [string, string] => splitAt(text, text.indexOf(mark));
-
-/** Decodes once. A lone `%` stays text, and `notUtf8` decides about escapes that spell no character. */
-function decodeEscapes(text: string, notUtf8 = (escapes: string): string => escapes): string {
-  return text.replace(/(%[0-9a-f]{2})+/gi, (escapes) => {
-    const bytes = Buffer.from(escapes.replaceAll('%', ''), 'hex');
-    return isUtf8(bytes) ? bytes.toString() : notUtf8(escapes);
-  });
-}
-
-function refuse(message: string): never {
-  throw new UsageError(message);
-}
-
 function decodeBase64(text: string): string {
   const bytes = Buffer.from(text, 'base64');
   if (/^[\w+/-]+={0,2}$/.test(text) && isUtf8(bytes) && bytes.includes(':')) return bytes.toString();
   return refuse('the link holds no "method:password", plain or in base64: copy the whole link again');
 }
 
-/** Takes off what copying put around and into a link. */
+/** The link without what copying put around and into it. */
 export function cleanLink(pasted: string): string {
-  let text = pasted.replace(INVISIBLE, '').trim();
-  text = QUOTED.exec(text)?.[1]?.trim() ?? text;
-  if (!/^ss:\/\//i.test(text)) refuse('this is not a Shadowsocks link, which starts with "ss://"');
-  if (/[\r\n]|\sss:\/\//i.test(text)) refuse('there is more than one line or link: give one link, on one line');
-  return `ss${text.slice(2)}`;
+  const text = tidyLink(pasted);
+  return text.startsWith('ss://') ? text : refuse('this is not a Shadowsocks link, which starts with "ss://"');
 }
 
-function parseServer(text: string): Address {
-  try {
-    const server = parseAddress(text.replace(/^[^:]*\P{ASCII}[^:]*/u, domainToASCII));
-    if (server.port !== 0) return server;
-  } catch {
-    // Its message quotes the text.
-  }
-  return refuse('the link names no valid server: it needs host:port or [IPv6]:port, with a port from 1 to 65535');
+/** The method under its own name, and a password that suits it. */
+function checkKey(method: string, password: string): Pick<Link, 'method' | 'password'> {
+  return { method: isUnencrypted(method) ? UNENCRYPTED : parseSecret(method, password).method.name, password };
 }
 
 /** Returns "method:password" and "host:port". `rest` is what follows `authority` in the link. */
@@ -111,11 +79,11 @@ export function parseLink(pasted: string): Link {
   const [body, fragment] = splitFirst(text, '#');
   const [authority, query] = splitFirst(body, '?');
   const [user, server] = splitAuthority(authority.trimEnd().replace(/\/$/, ''), text.slice(authority.length));
-  const { method, password } = parseSecret(...splitFirst(user, ':'));
+  const { method, password } = checkKey(...splitFirst(user, ':'));
   const options = parseQuery(query);
-  parsePrefix(options.prefix ?? '', method);
+  checkPrefix(options.prefix, method);
   const name = decodeEscapes(fragment);
-  return { ...parseServer(server), method: method.name, password, ...(name && { name }), ...options };
+  return { ...parseServer(server), method, password, ...(name && { name }), ...options };
 }
 
 /** Also escapes what `encodeURIComponent` leaves, at which chat programs and shells would end the link. */
@@ -126,18 +94,17 @@ function encodeEscapes(text: string): string {
 
 /** Writes the SIP002 form. Throws a UsageError for what `parseLink` would refuse. */
 export function formatLink(link: Link): string {
-  const { method, password } = parseSecret(link.method, link.password);
-  const user =
-    method.edition === 2022
-      ? `${method.name}:${encodeEscapes(password)}`
-      : Buffer.from(`${method.name}:${password}`).toString('base64url');
+  const { method, password } = checkKey(link.method, link.password);
+  const user = method.startsWith('2022-')
+    ? `${method}:${encodeEscapes(password)}`
+    : Buffer.from(`${method}:${password}`).toString('base64url');
   const query: string[] = [];
   if (link.plugin) {
     const name = link.plugin.replace(/[\\;=:]/g, '\\$&');
     query.push(`plugin=${encodeEscapes(link.pluginOptions ? `${name};${link.pluginOptions}` : name)}`);
   } else if (link.pluginOptions) refuse('plugin options need a plugin');
   if (link.prefix !== undefined) {
-    parsePrefix(link.prefix, method);
+    checkPrefix(link.prefix, method);
     query.push(`prefix=${encodeEscapes(link.prefix)}`);
   }
   const server = formatAddress(parseServer(formatAddress(link)));

@@ -30,12 +30,20 @@ const ALIASES = new Map([
   ['aead_aes_256_gcm', 'aes-256-gcm'],
 ]);
 
+export const UNENCRYPTED = 'none';
+
+/** That method is no row of the table, so that nothing which makes or opens a key can come upon it. */
+export function isUnencrypted(text: string): boolean {
+  return /^(none|plain)$/i.test(text.trim());
+}
+
 export function findMethod(text: string): Method {
   const name = text.trim().toLowerCase();
   const method = METHODS.find((known) => known.name === (ALIASES.get(name) ?? name));
   if (method) return method;
   // In a garbled link, what stands in the cipher's place may be the password.
-  const shown = /^(aes|x?chacha|camellia|salsa|rc[24]|bf-|2022-|aead_|none$|plain$|table$)[\w-]{0,30}$/.test(name);
+  const shown = /^(aes|x?chacha|camellia|salsa|rc[24]|bf-|2022-|aead_|table$)[\w-]{0,30}$/.test(name);
   const choices = METHODS.map((known) => known.name).join(', ');
+  if (isUnencrypted(name)) throw new UsageError(`"${name}" encrypts nothing and has no key: use one of ${choices}`);
   throw new UsageError(`unknown cipher${shown ? ` "${name}"` : ''}: use one of ${choices}`);
 }

@@ -2,12 +2,16 @@ import { fillRandom, randomBelow } from '../../crypto/random.ts';
 import { SaltFilter } from '../../crypto/salt-filter.ts';
 import { parseAddress } from '../../net/address.ts';
 import type { Dialer, OutboundContext } from '../../net/dialer.ts';
-import { ClientPackets, saltedCodec, sessionCodec } from './client-packets.ts';
+import { aboutServer } from '../../net/errors.ts';
+import { ClientPackets } from '../proxy/packets.ts';
+import { saltedCodec, sessionCodec } from './client-packets.ts';
 import { type ClientKey, ClientStream } from './client-stream.ts';
+import { isUnencrypted } from './methods.ts';
 import { leavesLittleSalt, parsePrefix } from './prefix.ts';
 import type { ShadowsocksOutboundOptions } from './schema.ts';
 import { parseSecret, type Secret } from './secret.ts';
 import { identityOf } from './subkeys.ts';
+import { unencryptedClient } from './unencrypted.ts';
 
 /** Of connections, and as many of datagrams. */
 const REMEMBERED_SALTS = 2 ** 16;
@@ -36,8 +40,10 @@ function clientKey(secret: Secret, prefix: Buffer | undefined): ClientKey {
   };
 }
 
-export function createOutbound(options: ShadowsocksOutboundOptions, { via, log, counters }: OutboundContext): Dialer {
+export function createOutbound(options: ShadowsocksOutboundOptions, context: OutboundContext): Dialer {
+  const { via, log, counters } = context;
   const server = parseAddress(options.server);
+  if (isUnencrypted(options.method)) return unencryptedClient(server, context);
   const secret = parseSecret(options.method, options.password);
   const prefix = options.prefix === undefined ? undefined : parsePrefix(options.prefix, secret.method);
   if (prefix?.length && leavesLittleSalt(prefix, secret.method)) {
@@ -45,12 +51,18 @@ export function createOutbound(options: ShadowsocksOutboundOptions, { via, log, 
   }
   const key = clientKey(secret, prefix);
   const dialer: Dialer = {
-    connect: async (target, { cancellation, asker }) =>
-      new ClientStream(await via.connect(server, { cancellation, asker }), key, target),
+    async connect(target, { cancellation, asker }) {
+      try {
+        return new ClientStream(await via.connect(server, { cancellation, asker, sendsAtOnce: true }), key, target);
+      } catch (error) {
+        throw aboutServer(error);
+      }
+    },
   };
 
   const openInner = via.openPackets?.bind(via);
   if (!openInner) return dialer;
+  const onRefused = (): void => counters.add('shadowsocks.refusedReply');
   let salts: SaltFilter | undefined;
   dialer.openPackets = ({ asker }) => {
     if (secret.method.edition === 2017) salts ??= new SaltFilter(REMEMBERED_SALTS);
@@ -58,7 +70,7 @@ export function createOutbound(options: ShadowsocksOutboundOptions, { via, log, 
       openInner({ asker }),
       server,
       salts ? saltedCodec(secret, salts) : sessionCodec(key),
-      counters,
+      onRefused,
     );
   };
   return dialer;

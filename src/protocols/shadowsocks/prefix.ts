@@ -1,5 +1,5 @@
 import { UsageError } from '../../base/errors.ts';
-import type { Method } from './methods.ts';
+import { findMethod, isUnencrypted, type Method } from './methods.ts';
 
 /** With fewer random bytes in a salt, keys and nonces would repeat. */
 const LEAST_RANDOM_BYTES = 8;
@@ -14,6 +14,12 @@ export function parsePrefix(text: string, { name, keyBytes }: Method): Buffer {
     throw new UsageError(`a prefix of ${prefix.length} bytes leaves too little random salt: ${name} allows ${longest}`);
   }
   return prefix;
+}
+
+export function checkPrefix(text: string | undefined, method: string): void {
+  if (!text) return;
+  if (isUnencrypted(method)) throw new UsageError('the method "none" has no salt that a prefix could open');
+  parsePrefix(text, findMethod(method));
 }
 
 export function leavesLittleSalt(prefix: Buffer, { keyBytes }: Method): boolean {

@@ -1,17 +1,22 @@
 import { z } from 'zod';
 import { UsageError } from '../../base/errors.ts';
 import { acceptedBy } from '../../base/fields.ts';
-import { address, inboundFields, network } from '../../net/fields.ts';
-import { parsePrefix } from './prefix.ts';
+import { address, inboundFields, limits, network } from '../../net/fields.ts';
+import { isUnencrypted } from './methods.ts';
+import { checkPrefix } from './prefix.ts';
 import { parseSecret } from './secret.ts';
 
 const secretFields = {
   method: z.string().describe('The cipher, such as chacha20-ietf-poly1305 or 2022-blake3-aes-256-gcm.'),
-  password: z.string().describe('For a 2022 method, the key in base64, or "identity key:user key".'),
+  password: z
+    .string()
+    .optional()
+    .describe('For a 2022 method, the key in base64, or "identity key:user key". Only "none" needs none.'),
 };
 
-const key = z.strictObject({ id: z.string().min(1), ...secretFields }).superRefine(
+const key = z.strictObject({ id: z.string().min(1), ...secretFields, limits: limits.optional() }).superRefine(
   acceptedBy(({ method, password }) => {
+    if (isUnencrypted(method)) return;
     if (parseSecret(method, password).identityKeys.length > 1) throw new UsageError('a server takes one identity key');
   }),
 );
@@ -34,7 +39,10 @@ export const shadowsocksOutbound = z
       .describe('The first bytes of each TCP salt. Default: six random printable ones. Empty: a fully random salt.'),
   })
   .superRefine(
-    acceptedBy(({ method, password, prefix }) => parsePrefix(prefix ?? '', parseSecret(method, password).method)),
+    acceptedBy(({ method, password, prefix }) => {
+      if (!isUnencrypted(method)) parseSecret(method, password);
+      checkPrefix(prefix, method);
+    }),
   );
 
 export type ShadowsocksInboundOptions = z.infer<typeof shadowsocksInbound>;

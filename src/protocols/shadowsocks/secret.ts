@@ -28,8 +28,9 @@ function decodeKey(text: string, { name, keyBytes }: Method): Buffer {
 }
 
 /** Throws a UsageError, which never holds the password, if the two do not make a key. */
-export function parseSecret(methodName: string, password: string): Secret {
+export function parseSecret(methodName: string, password: string | undefined): Secret {
   const method = findMethod(methodName);
+  if (password === undefined) throw new UsageError('the password is missing');
   if (password === '') throw new UsageError('the password is empty');
   if (method.edition === 2017) {
     return { method, password, key: keyFromPassword(password, method.keyBytes), identityKeys: [] };

@@ -7,6 +7,7 @@ import { borrowScratch, returnScratch } from '../../net/scratch.ts';
 import { sockets } from '../../net/sockets/index.ts';
 import { IGNORE } from '../../net/stream.ts';
 import type { Client, Replies } from '../proxy/client.ts';
+import { FramedPackets } from './frames.ts';
 import { readDatagram, writeDatagram } from './socks5.ts';
 
 function replyingTo(sender: Peer, conn: PacketConn): MappingClient {
@@ -20,21 +21,41 @@ function replyingTo(sender: Peer, conn: PacketConn): MappingClient {
   };
 }
 
+function readHeader(bytes: Buffer, { counters }: InboundContext): Parsed<Address> | undefined {
+  try {
+    return readDatagram(bytes);
+  } catch {
+    counters.add('socks.malformedDatagram');
+    return undefined;
+  }
+}
+
+/** A datagram at the proxy's own port, from anyone. */
+export function acceptUnassociated(bytes: Buffer, from: Peer, socket: PacketConn, context: InboundContext): void {
+  const header = readHeader(bytes, context);
+  if (!header) return;
+  const { router } = context;
+  const id = formatAddress(from);
+  const mapping = router.findMapping(id) ?? router.openMapping(id, { source: from }, replyingTo(from, socket));
+  mapping?.send(bytes.subarray(header.end), header.value);
+}
+
+/** Numbers the associations of all inbounds, since mapping ids outlast a reload. */
+let associations = 0;
+
 /** Relays the SOCKS5 datagrams that one host sends over `conn`, with a mapping for each port that it sends from. */
 class Association implements PacketHandler {
-  private readonly id: string;
+  private readonly id = associations++;
   private readonly conn: PacketConn;
   private readonly origin: Origin;
   private readonly context: InboundContext;
   /** Every port that was given a mapping: 65,535 at most. */
   private readonly ports = new Set<number>();
 
-  constructor(id: string, conn: PacketConn, origin: Origin, context: InboundContext) {
-    this.id = id;
+  constructor(conn: PacketConn, origin: Origin, context: InboundContext) {
     this.conn = conn;
     this.origin = origin;
     this.context = context;
-    conn.attach(this);
   }
 
   onPacket(bytes: Buffer, from: Peer): void {
@@ -43,13 +64,8 @@ class Association implements PacketHandler {
       counters.add('socks.foreignDatagram');
       return;
     }
-    let header: Parsed<Address>;
-    try {
-      header = readDatagram(bytes);
-    } catch {
-      counters.add('socks.malformedDatagram');
-      return;
-    }
+    const header = readHeader(bytes, this.context);
+    if (!header) return;
     const id = this.mappingId(from.port);
     let mapping = router.findMapping(id);
     if (!mapping) {
@@ -77,8 +93,15 @@ class Association implements PacketHandler {
 export async function associate(client: Client, origin: Origin, replies: Replies): Promise<void> {
   const { stream, arrival, context } = client;
   if (!context.router.carriesPackets) throw new NetError('EUNSUPPORTED', 'the outbound does not carry UDP');
+  if (context.udpInStream) {
+    const frames = new FramedPackets(stream, context.udpInStream, origin.source);
+    stream.write(replies.granted());
+    return frames.attach(new Association(frames, origin, context));
+  }
+  if (context.isCarried) throw new NetError('EUNSUPPORTED', 'the datagrams would travel in clear beside the carrier');
   const socket = await sockets.bindUdp({ host: arrival.local.host, port: 0 }, { serving: true });
-  const association = new Association(formatAddress(socket.local), socket, origin, context);
+  const association = new Association(socket, origin, context);
+  socket.attach(association);
   stream.write(replies.granted({ host: context.udpHost ?? socket.local.host, port: socket.local.port }));
   stream.attach({ ...IGNORE, onEnd: () => stream.end(), onClose: () => association.onClose() });
   stream.resume();

@@ -1,5 +1,4 @@
 import { codeOf } from '../../base/errors.ts';
-import type { Address } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import { gather, type Parser } from '../../net/gather.ts';
 import type { Origin } from '../../net/inbound.ts';
@@ -8,10 +7,7 @@ import { associate } from './associate.ts';
 import { bind } from './bind.ts';
 import * as socks4 from './socks4.ts';
 import * as socks5 from './socks5.ts';
-import { COMMAND, MAX_MESSAGE_BYTES, METHOD, type Message, REPLY } from './socks5.ts';
-
-/** Stands for the address that we connect from, which a tunnel does not learn and a client does not need. */
-const NOWHERE: Address = { host: '0.0.0.0', port: 0 };
+import { COMMAND, MAX_MESSAGE_BYTES, METHOD, type Message, NOWHERE, REPLY } from './socks5.ts';
 
 interface Version extends Replies {
   readonly maxRequestBytes: number;
@@ -44,8 +40,8 @@ async function serveRequest(client: Client, origin: Origin, version: Version): P
     return refuse(client.stream, version.failed(error));
   }
   const { code, address } = request;
-  if (!version.commands.includes(code)) {
-    return refuse(client.stream, version.failed(new NetError('EUNSUPPORTED', `unknown command ${code}`)));
+  if (!version.commands.includes(code) || !client.context.commands.includes(code)) {
+    return refuse(client.stream, version.failed(new NetError('EUNSUPPORTED', `command ${code} is not served`)));
   }
   if (code === COMMAND.connect) return connect(client, origin, address, version);
   return carryOut(client, version, () =>
@@ -77,4 +73,12 @@ export async function serveSocks4(client: Client): Promise<void> {
   const origin = authenticate(client);
   if (!origin) return refuse(client.stream, socks4.encodeReply(socks4.STATUS.userRefused));
   return serveRequest(client, origin, SOCKS4);
+}
+
+export function refuseSocks5({ stream }: Client): void {
+  refuse(stream, socks5.encodeChoice(METHOD.unacceptable));
+}
+
+export function refuseSocks4({ stream }: Client): void {
+  refuse(stream, socks4.encodeReply(socks4.STATUS.rejected));
 }

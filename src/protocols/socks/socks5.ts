@@ -6,7 +6,7 @@
 //   datagram   0 ‖ 0 ‖ fragment ‖ address ‖ payload
 import { codeOf } from '../../base/errors.ts';
 import { type Address, encodeAddress, readAddress, writeAddress } from '../../net/address.ts';
-import { NetError } from '../../net/errors.ts';
+import { NetError, type NetErrorCode, TargetError } from '../../net/errors.ts';
 import type { Parsed } from '../../net/gather.ts';
 import type { Credentials } from '../proxy/users.ts';
 
@@ -16,6 +16,9 @@ const ADDRESS_TYPES = [1, 3, 4];
 
 /** The longest message, which is a login. */
 export const MAX_MESSAGE_BYTES = 3 + 2 * 255;
+
+/** Stands for an address that the sender does not know and the receiver does not need. */
+export const NOWHERE: Address = { host: '0.0.0.0', port: 0 };
 
 export const METHOD = { none: 0, password: 2, unacceptable: 0xff } as const;
 /** SOCKS4 has the first two, under the same numbers. */
@@ -42,6 +45,23 @@ const REPLY_BY_ERROR: Record<string, number> = {
   EUNSUPPORTED: REPLY.commandUnsupported,
 };
 
+const ERROR_BY_REPLY: Record<number, [NetErrorCode, string]> = {
+  // SOCKS5 has no reply for a name that does not resolve, and microsocks gives this one.
+  [REPLY.failure]: ['EHOSTUNREACH', 'a general failure'],
+  [REPLY.notAllowed]: ['EBLOCKED', 'that its rules refuse the target'],
+  [REPLY.networkUnreachable]: ['ENETUNREACH', 'an unreachable network'],
+  [REPLY.hostUnreachable]: ['EHOSTUNREACH', 'an unreachable host'],
+  [REPLY.refused]: ['ECONNREFUSED', 'a refused connection'],
+  [REPLY.expired]: ['ETIMEDOUT', 'no answer in time'],
+  [REPLY.addressTypeUnsupported]: ['ENETUNREACH', 'that it cannot reach this kind of address'],
+};
+
+function errorFor(reply: number): Error {
+  if (reply === REPLY.commandUnsupported) return new NetError('EUNSUPPORTED', 'the proxy does not serve this command');
+  const [code, what] = ERROR_BY_REPLY[reply] ?? ['EHOSTUNREACH', `failure ${reply}`];
+  return new TargetError(code, `the proxy reports ${what}`);
+}
+
 class AddressTypeError extends NetError {}
 
 export function replyFor(error: unknown): number {
@@ -67,6 +87,15 @@ export function readGreeting(bytes: Buffer): Parsed<Buffer> | undefined {
   return readCounted(bytes, 1);
 }
 
+export function encodeGreeting(methods: readonly number[]): Buffer {
+  return Buffer.of(VERSION, methods.length, ...methods);
+}
+
+export function readChoice(bytes: Buffer): Parsed<number> | undefined {
+  checkVersion(bytes, VERSION);
+  return bytes.length < 2 ? undefined : { value: bytes.readUInt8(1), end: 2 };
+}
+
 export function encodeChoice(method: number): Buffer {
   return Buffer.of(VERSION, method);
 }
@@ -76,6 +105,15 @@ export function readLogin(bytes: Buffer): Parsed<Credentials> | undefined {
   const name = readCounted(bytes, 1);
   const password = name && readCounted(bytes, name.end);
   return name && password && { value: { name: name.value, password: password.value }, end: password.end };
+}
+
+export function encodeLogin({ name, password }: Credentials): Buffer {
+  return Buffer.concat([Buffer.of(LOGIN_VERSION, name.length), name, Buffer.of(password.length), password]);
+}
+
+/** Whether the login was accepted. The version is not checked, since proxies write either 1 or 5. */
+export function readLoginStatus(bytes: Buffer): Parsed<boolean> | undefined {
+  return bytes.length < 2 ? undefined : { value: bytes[1] === 0, end: 2 };
 }
 
 export function encodeLoginStatus(accepted: boolean): Buffer {
@@ -95,6 +133,13 @@ export function readMessage(bytes: Buffer): Parsed<Message> | undefined {
   if (!ADDRESS_TYPES.includes(type)) throw new AddressTypeError('EPROTO', `unknown address type ${type}`);
   const address = readAddress(bytes, 3);
   return address && { value: { code: bytes.readUInt8(1), address: address.value }, end: address.end };
+}
+
+/** The address in a reply of success. Throws for any other, whose address may be missing or malformed. */
+export function readReply(bytes: Buffer): Parsed<Address> | undefined {
+  checkVersion(bytes, VERSION);
+  if (bytes[1]) throw errorFor(bytes[1]);
+  return readAddress(bytes, 3);
 }
 
 export function encodeMessage({ code, address }: Message): Buffer {

@@ -1,0 +1,78 @@
+import { X509Certificate } from 'node:crypto';
+import type { Duplex } from 'node:stream';
+import tls from 'node:tls';
+import { UsageError } from '../../base/errors.ts';
+import type { Address } from '../../net/address.ts';
+import type { Dialer, DialOptions } from '../../net/dialer.ts';
+import { toDuplex } from '../../net/duplex.ts';
+import { NetError } from '../../net/errors.ts';
+import { ipFamily } from '../../net/ip.ts';
+import type { Stream } from '../../net/stream.ts';
+import { TlsStream } from './stream.ts';
+
+export interface TlsSettings {
+  readonly serverName?: string;
+  /** From `trusting`. */
+  readonly trust?: tls.SecureContext;
+}
+
+/** OpenSSL passes over a file with no certificate in it, and then trusts nobody without saying why. */
+export function trusting(pem: Buffer, path: string): tls.SecureContext {
+  try {
+    new X509Certificate(pem);
+  } catch {
+    throw new UsageError(`${path} holds no certificate in PEM`);
+  }
+  return tls.createSecureContext({ ca: pem });
+}
+
+/** The certificate is always verified: no environment variable can switch that off. */
+function secure(wire: Duplex, server: Address, { serverName = server.host, trust }: TlsSettings): tls.TLSSocket {
+  return tls.connect({
+    socket: wire,
+    host: serverName,
+    servername: ipFamily(serverName) === 0 ? serverName : undefined,
+    secureContext: trust,
+    rejectUnauthorized: true,
+  });
+}
+
+async function handshake(socket: tls.TLSSocket, stream: Stream, { cancellation }: DialOptions): Promise<void> {
+  const unlink = cancellation?.onCancel((reason) => socket.destroy(reason));
+  try {
+    await new Promise((resolve, reject) => {
+      socket.once('secureConnect', resolve).on('error', reject);
+      socket.once('close', () => reject(new NetError('ECONNRESET', 'the connection ended in the TLS handshake')));
+    });
+  } catch (error) {
+    stream.abort();
+    throw error;
+  } finally {
+    unlink?.();
+  }
+}
+
+/** For relaying. Resolves once the certificate has been verified. */
+export async function dialTls(
+  via: Dialer,
+  server: Address,
+  settings: TlsSettings,
+  options: DialOptions,
+): Promise<Stream> {
+  const stream = new TlsStream(await via.connect(server, options), (wire) => secure(wire, server, settings));
+  await handshake(stream.socket, stream, options);
+  return stream;
+}
+
+/** The same as a Node socket, for a request whose answer shows that all of it arrived. */
+export async function connectTls(
+  via: Dialer,
+  server: Address,
+  settings: TlsSettings,
+  options: DialOptions,
+): Promise<tls.TLSSocket> {
+  const stream = await via.connect(server, options);
+  const socket = secure(toDuplex(stream), server, settings);
+  await handshake(socket, stream, options);
+  return socket;
+}

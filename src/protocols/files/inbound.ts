@@ -1,0 +1,112 @@
+// A static file server. Each connection serves one request.
+import { statSync } from 'node:fs';
+import { ConfigError, codeOf } from '../../base/errors.ts';
+import { parseDuration } from '../../base/units.ts';
+import { NetError } from '../../net/errors.ts';
+import { discard, gather } from '../../net/gather.ts';
+import type { Arrival, Inbound } from '../../net/inbound.ts';
+import { IGNORE, type Stream } from '../../net/stream.ts';
+import {
+  encodeHead,
+  encodeRefusal,
+  type Field,
+  fieldValue,
+  MAX_HEAD_BYTES,
+  type Refusal,
+  readHead,
+  refusal,
+} from '../http/codec.ts';
+import { namesIn, type OpenFile, openWithin } from './folder.ts';
+import type { FilesInboundOptions } from './schema.ts';
+
+const CHUNK_BYTES = 64 * 1024;
+const BAD_REQUEST = refusal(400, 'The request is not valid.');
+const NOT_FOUND = refusal(404, 'There is no such file.');
+const BAD_METHOD = refusal(405, 'Files can only be read.', ['Allow', 'GET, HEAD']);
+
+/** Resolves once the stream takes more or has closed. A client that reads nothing for `stallMs` is reset. */
+function drained(stream: Stream, stallMs: number): Promise<void> {
+  return new Promise((resolve) => {
+    const timer = setTimeout(() => stream.abort(), stallMs);
+    const done = (): void => {
+      clearTimeout(timer);
+      resolve();
+    };
+    stream.attach({ ...IGNORE, onDrain: done, onClose: done });
+  });
+}
+
+async function sendBody(stream: Stream, { handle, stats }: OpenFile, stallMs: number): Promise<void> {
+  const chunk = Buffer.allocUnsafe(Math.min(stats.size, CHUNK_BYTES));
+  for (let left = stats.size; left > 0 && !stream.closed; ) {
+    const { bytesRead } = await handle.read(chunk, 0, Math.min(left, chunk.length));
+    if (bytesRead === 0) throw new NetError('ECONNRESET', 'the file became shorter while it was sent');
+    left -= bytesRead;
+    if (!stream.write(chunk.subarray(0, bytesRead))) await drained(stream, stallMs);
+  }
+}
+
+/** Writes the head, and tells whether the client lacks the body. */
+function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[]): boolean {
+  const tag = `"${stats.size}-${stats.ctimeMs}"`;
+  const isKnown = fieldValue(request, 'if-none-match')?.includes(tag) ?? false;
+  const fields: Field[] = [
+    ['Content-Type', type],
+    ['Content-Length', String(stats.size)],
+    ['ETag', tag],
+    ['Cache-Control', 'no-cache'],
+    ['X-Content-Type-Options', 'nosniff'],
+    ['Connection', 'close'],
+  ];
+  stream.write(encodeHead({ line: `HTTP/1.1 ${isKnown ? '304 Not Modified' : '200 OK'}`, fields }));
+  return !isKnown;
+}
+
+function checkFolder(root: string): void {
+  let problem: string | undefined;
+  try {
+    if (!statSync(root).isDirectory()) problem = 'is not a folder: name the folder that holds the file';
+  } catch (error) {
+    problem = codeOf(error) === 'ENOENT' ? 'does not exist' : `cannot be read (${codeOf(error)})`;
+  }
+  if (problem) throw new ConfigError(['root'], `${root} ${problem}`);
+}
+
+export function createInbound({ root, handshakeTimeout = '60s' }: FilesInboundOptions): Inbound {
+  checkFolder(root);
+  const stallMs = parseDuration(handshakeTimeout);
+
+  async function respond(stream: Stream, arrival: Arrival): Promise<void> {
+    const head = await gather(stream, MAX_HEAD_BYTES, readHead).catch((error) => {
+      if (codeOf(error) !== 'EPROTO') throw error;
+    });
+    const [, method, path] = /^(\w+) (\/[^\s?]*)(?:\?\S*)? HTTP\/1\.[01]$/.exec(head?.line ?? '') ?? [];
+    const decline = (answer: Refusal): void => {
+      stream.write(encodeRefusal(method === 'HEAD' ? { ...answer, body: '' } : answer));
+    };
+    if (!head || !path) return decline(BAD_REQUEST);
+    if (method !== 'GET' && method !== 'HEAD') return decline(BAD_METHOD);
+    const names = namesIn(path);
+    const file = names && (await openWithin(root, names));
+    if (!file) return decline(NOT_FOUND);
+    if (file === 'folder') {
+      const location = `/${names.map(encodeURIComponent).join('/')}/`;
+      return decline(path.endsWith('/') ? NOT_FOUND : refusal(301, 'This is a folder.', ['Location', location]));
+    }
+    try {
+      arrival.admit();
+      if (sendHead(stream, file, head.fields) && method === 'GET') await sendBody(stream, file, stallMs);
+      arrival.dismiss();
+    } finally {
+      await file.handle.close();
+    }
+  }
+
+  return {
+    async acceptStream(stream, arrival) {
+      await respond(stream, arrival);
+      stream.end();
+      discard(stream);
+    },
+  };
+}
