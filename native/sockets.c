@@ -3,6 +3,7 @@
 
 #include <arpa/inet.h>
 #include <errno.h>
+#include <net/if.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -37,7 +38,8 @@ static const int OPTIONS[][2] = {
     {SOL_SOCKET, SO_REUSEADDR},  {SOL_SOCKET, SO_KEEPALIVE},       {SOL_SOCKET, SO_RCVBUF},
     {SOL_SOCKET, SO_SNDBUF},     {IPPROTO_TCP, TCP_NODELAY},       {IPPROTO_TCP, TCP_KEEPIDLE},
     {IPPROTO_IPV6, IPV6_V6ONLY}, {IPPROTO_IPV6, IPV6_RECVPKTINFO}, {IPPROTO_IP, IP_PKTINFO},
-    {IPPROTO_TCP, TCP_QUICKACK},
+    {IPPROTO_TCP, TCP_QUICKACK}, {SOL_SOCKET, SO_MARK},            {IPPROTO_TCP, TCP_FASTOPEN},
+    {IPPROTO_TCP, TCP_FASTOPEN_CONNECT}, {IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT},
 };
 
 static napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
@@ -92,6 +94,14 @@ static napi_value js_set_option(Call *call) {
   return return_status(call, setsockopt(fd, OPTIONS[option][0], OPTIONS[option][1], &value, sizeof value));
 }
 
+static napi_value js_bind_to_interface(Call *call) {
+  Bytes name = arg_bytes(call, 1);
+  int fd = arg_int(call, 0);
+  // The kernel would cut a longer name, and reads an empty one as "any interface".
+  REQUIRE(call, name.length > 0 && name.length < IFNAMSIZ && !memchr(name.data, 0, name.length));
+  return return_status(call, setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, name.data, name.length));
+}
+
 static napi_value js_bind(Call *call) {
   Address address;
   int fd = arg_int(call, 0);
@@ -105,7 +115,7 @@ static napi_value js_connect(Call *call) {
   int fd = arg_int(call, 0);
   socklen_t size = arg_address(call, &address);
   REQUIRE(call, true);
-  return return_status(call, connect(fd, &address.any, size) < 0 && errno != EINPROGRESS ? -1 : 0);
+  return return_status(call, connect(fd, &address.any, size) == 0 ? 0 : errno == EINPROGRESS ? 1 : -1);
 }
 
 static napi_value js_listen(Call *call) {
@@ -232,6 +242,7 @@ static napi_value js_send_datagram(Call *call) {
 const Export SOCKET_EXPORTS[] = {
     {"socket", js_socket},
     {"setOption", js_set_option},
+    {"bindToInterface", js_bind_to_interface},
     {"bind", js_bind},
     {"connect", js_connect},
     {"listen", js_listen},

@@ -5,6 +5,16 @@ export abstract class Waiter extends Link {
   abstract onDeadline(): void;
 }
 
+/** A waiter for one who cannot be a waiter itself. */
+export class Wait extends Waiter {
+  readonly onDeadline: () => void;
+
+  constructor(onDeadline: () => void) {
+    super();
+    this.onDeadline = onDeadline;
+  }
+}
+
 /** Waiters that all have the same time, and so expire in order, on one timer. It keeps no process alive. */
 export class Deadlines<Item extends Waiter = Waiter> extends Chain<Item> {
   private ms: number;

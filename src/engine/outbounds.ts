@@ -187,7 +187,12 @@ async function create(options: Dialled, ground: Dialer, members: readonly Way[],
     const { createGroup } = await import('../routing/outbounds/group.ts');
     return createGroup(
       options,
-      members.map(({ step, dialer, isProxy }) => ({ name: step.name, dialer, isDirect: !isProxy })),
+      members.map(({ step, dialer, isProxy }) => ({
+        name: step.name,
+        dialer,
+        isDirect: !isProxy,
+        isBlock: step.type === 'block',
+      })),
       context,
     );
   }

@@ -1,13 +1,12 @@
-import { createSocket } from 'node:dgram';
-import { once } from 'node:events';
 import type { Address } from './address.ts';
 import type { Binding, DialOptions } from './dialer.ts';
 import { blockedTarget, NetError } from './errors.ts';
-import { canonicalHost, ipFamily, isUnspecified } from './ip.ts';
+import { ipFamily, isUnspecified } from './ip.ts';
 import { findAddresses, type Hosts, type Resolver } from './resolver.ts';
 import type { Listener, TcpStream } from './sockets/types.ts';
 
-type Listen = (at: Address, accept: (stream: TcpStream) => void) => Promise<Listener>;
+/** Listens on a free port, at the local address that `peerHost` is reached from. */
+type Listen = (peerHost: string, accept: (stream: TcpStream) => void) => Promise<Listener>;
 
 /** The permitted addresses of `peer`, of the first family that has any. */
 function hostsOf(peer: Address, { permits, asker, cancellation }: DialOptions, resolver: Resolver): Promise<Hosts> {
@@ -26,23 +25,6 @@ function hostsOf(peer: Address, { permits, asker, cancellation }: DialOptions, r
   });
 }
 
-/** Our address on the route to `host`. Connecting a UDP socket makes the kernel choose it, and sends nothing. */
-async function localHostTowards(host: string): Promise<string> {
-  const family = ipFamily(host);
-  const probe = createSocket({
-    type: family === 6 ? 'udp6' : 'udp4',
-    lookup: (address, _options, done) => done(null, address, family),
-  });
-  try {
-    const connected = once(probe, 'connect');
-    probe.connect(9, host);
-    await connected;
-    return canonicalHost(probe.address().address);
-  } finally {
-    probe.close();
-  }
-}
-
 /** Waits for one connection from `peer`, from any of its ports. Anyone else is reset, and the wait goes on. */
 export async function bindFor(
   peer: Address,
@@ -53,10 +35,9 @@ export async function bindFor(
   if (isUnspecified(peer.host)) throw new NetError('EBLOCKED', 'BIND must name the host that will connect');
   const { cancellation } = options;
   const hosts = await hostsOf(peer, options, resolver);
-  const host = await localHostTowards(hosts[0] as string);
 
   let hand: ((stream: TcpStream) => void) | undefined;
-  const listener = await listen({ host, port: 0 }, (stream) => {
+  const listener = await listen(hosts[0] as string, (stream) => {
     if (hand && hosts.includes(stream.remote.host)) hand(stream);
     else stream.abort();
   });

@@ -2,13 +2,14 @@ import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { Dialer, DialOptions } from './dialer.ts';
 import { bindFor } from './direct-bind.ts';
+import { withFastOpen } from './direct-fast-open.ts';
 import { DirectPackets } from './direct-packets.ts';
 import { blockedTarget, NetError } from './errors.ts';
 import { ipFamily } from './ip.ts';
 import { Race } from './race.ts';
 import { findAddresses, type Resolver } from './resolver.ts';
-import { sockets as systemSockets } from './sockets/index.ts';
-import type { SocketOptions, Sockets } from './sockets/types.ts';
+import { localHostTowards, sockets as systemSockets } from './sockets/index.ts';
+import type { Listener, SocketOptions, Sockets, TcpStream } from './sockets/types.ts';
 import type { Stream } from './stream.ts';
 
 /** The connection attempt delay of RFC 8305, section 5. */
@@ -28,7 +29,10 @@ export function createDirect(
   const eagerOptions = { ...socketOptions, sendsAtOnce: true };
   const udpOptions = { 4: socketOptions, 6: { ...socketOptions, ipv6Only: true } };
   const bindUdp = (family: 4 | 6) =>
-    sockets.bindUdp({ host: family === 4 ? '0.0.0.0' : '::', port: 0 }, udpOptions[family]);
+    sockets.bindUdp(
+      { host: socketOptions.source?.[family] ?? (family === 4 ? '0.0.0.0' : '::'), port: 0 },
+      udpOptions[family],
+    );
 
   function dial(
     to: Address,
@@ -53,13 +57,20 @@ export function createDirect(
     return race.winner;
   }
 
+  function connect(target: Address, options: DialOptions): Promise<Stream> {
+    if (target.port === 0) return Promise.reject(new NetError('ECONNREFUSED', 'port 0 cannot be connected to'));
+    return ipFamily(target.host) === 0 ? raceAddresses(target, options) : dial(target, options, options.cancellation);
+  }
+
+  async function listen(peerHost: string, accept: (stream: TcpStream) => void): Promise<Listener> {
+    const source = socketOptions.source?.[ipFamily(peerHost) === 6 ? 6 : 4];
+    const host = source ?? (await localHostTowards(peerHost, socketOptions));
+    return sockets.listen({ host, port: 0 }, socketOptions, accept);
+  }
+
   return {
-    connect(target, options) {
-      if (target.port === 0) return Promise.reject(new NetError('ECONNREFUSED', 'port 0 cannot be connected to'));
-      return ipFamily(target.host) === 0 ? raceAddresses(target, options) : dial(target, options, options.cancellation);
-    },
+    connect: socketOptions.fastOpen ? withFastOpen(connect) : connect,
     openPackets: (options) => new DirectPackets(resolver, bindUdp, options),
-    bind: (peer, options) =>
-      bindFor(peer, options, resolver, (at, accept) => sockets.listen(at, socketOptions, accept)),
+    bind: (peer, options) => bindFor(peer, options, resolver, listen),
   };
 }

@@ -5,6 +5,7 @@ import type { Address } from '../address.ts';
 import { core } from '../core.ts';
 import { readIpv6 } from '../ip.ts';
 import { shedOne } from './descriptors.ts';
+import type { SocketOptions } from './types.ts';
 
 export type Family = 4 | 6;
 type Flag = 0 | 1;
@@ -20,7 +21,9 @@ interface SocketCalls {
 
   socket(family: Family, kind: number): number;
   setOption(fd: number, option: number, value: number): number;
+  bindToInterface(fd: number, name: Buffer): number;
   bind(fd: number, family: Family, host: string, port: number): number;
+  /** 1 while the handshake is under way. 0 for UDP, and when Fast Open leaves the handshake to the first write. */
   connect(fd: number, family: Family, host: string, port: number): number;
   listen(fd: number, backlog: number): number;
   accept(fd: number, endpoint: Buffer): number;
@@ -52,9 +55,14 @@ const OPTIONS = [
   'IPV6_RECVPKTINFO',
   'IP_PKTINFO',
   'TCP_QUICKACK',
+  'SO_MARK',
+  'TCP_FASTOPEN',
+  'TCP_FASTOPEN_CONNECT',
+  'IP_BIND_ADDRESS_NO_PORT',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;
+export const IN_PROGRESS = -constants.errno.EINPROGRESS;
 
 export function isOutOfDescriptors(status: number): boolean {
   return status === -constants.errno.EMFILE || status === -constants.errno.ENFILE;
@@ -73,6 +81,17 @@ export function check(status: number, syscall: string): number {
 
 export function setOption(fd: number, option: (typeof OPTIONS)[number], value: number): void {
   check(calls.setOption(fd, OPTIONS.indexOf(option), value), option);
+}
+
+/** Sets what decides a socket's route. It comes before `bind` and `connect`. */
+export function steer(fd: number, { mark, interface: name }: SocketOptions): void {
+  if (mark !== undefined) setOption(fd, 'SO_MARK', mark);
+  if (name !== undefined) check(calls.bindToInterface(fd, Buffer.from(name)), 'SO_BINDTODEVICE');
+}
+
+export function keepAlive(fd: number, seconds: number): void {
+  setOption(fd, 'SO_KEEPALIVE', 1);
+  setOption(fd, 'TCP_KEEPIDLE', seconds);
 }
 
 export function familyOf(host: string): Family {

@@ -9,11 +9,14 @@ import {
   check,
   endpoint,
   familyOf,
+  IN_PROGRESS,
   isOutOfDescriptors,
   KINDS,
+  keepAlive,
   localAddress,
   readEndpoint,
   setOption,
+  steer,
   systemError,
   WOULD_BLOCK,
   withNewSocket,
@@ -36,19 +39,16 @@ const READS_IN_A_TURN = 2;
 const ACCEPTS_IN_A_TURN = 64;
 const ACCEPT_RETRY_MS = 100;
 
-function keepAlive(fd: number): void {
-  setOption(fd, 'SO_KEEPALIVE', 1);
-  setOption(fd, 'TCP_KEEPIDLE', KEEP_ALIVE_SECONDS);
-}
-
 /** Most connections end before keep-alive could matter, and are spared its system calls. */
 const young = new Deadlines(1000);
 
 class Youth extends Waiter {
   private readonly socket: NativeTcp;
+  private readonly keepAliveSeconds: number;
 
-  constructor(socket: NativeTcp) {
+  constructor(socket: NativeTcp, keepAliveSeconds: number) {
     super();
+    this.keepAliveSeconds = keepAliveSeconds;
     this.socket = socket;
     young.push(this);
   }
@@ -56,7 +56,7 @@ class Youth extends Waiter {
   onDeadline(): void {
     this.socket.youth = undefined;
     try {
-      keepAlive(this.socket.fd);
+      keepAlive(this.socket.fd, this.keepAliveSeconds);
     } catch (error) {
       this.socket.abort(asError(error));
     }
@@ -70,6 +70,7 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
   /** Set while the connection is being made. */
   onConnect: ((error?: Error) => void) | undefined;
   youth: Youth | undefined;
+  isHandshaking = false;
   /** Nagle's algorithm holds back no first write, so a dialled socket needs TCP_NODELAY only from its second. */
   writesBeforeNoDelay = 0;
 
@@ -96,6 +97,11 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
 
   onEvents(flags: number): void {
     this.unreadEvents |= flags & (READABLE | READ_TO_THE_END);
+    // Such a socket is writable once before its first write, and then not until the handshake is over.
+    if (this.isHandshaking && !this.onConnect && flags & WRITABLE && !(flags & FAILED)) {
+      this.isHandshaking = false;
+      if (this.endsWhenSent) this.sendEnd();
+    }
     // What arrived before a reset is still delivered, if somebody is reading.
     if (this.reading && this.unreadEvents) this.read();
     if (this.closed) return;
@@ -125,7 +131,8 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
 
   protected sendEnd(): void {
     this.endsWhenSent = true;
-    if (this.unsent) return;
+    // A shutdown would call off the handshake.
+    if (this.unsent || this.isHandshaking) return;
     // When the peer has ended already, the close that follows sends our FIN.
     if (!this.ended) calls.shutdown(this.fd);
     this.endSent();
@@ -176,7 +183,7 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
 
   private writeSome(bytes: Buffer): number {
     const sent = calls.write(this.fd, bytes);
-    if (sent < 0 && sent !== WOULD_BLOCK) this.abort(systemError(sent, 'write'));
+    if (sent < 0 && sent !== WOULD_BLOCK && sent !== IN_PROGRESS) this.abort(systemError(sent, 'write'));
     return Math.max(sent, 0);
   }
 
@@ -199,12 +206,23 @@ export function connectTcp(to: Address, options: SocketOptions, cancellation?: C
   return new Promise((resolve, reject) => {
     if (cancellation?.reason) throw cancellation.reason;
     const family = familyOf(to.host);
-    const stream = withNewSocket(family, KINDS.tcp, (fd) => {
-      if (options.sendsAtOnce) setOption(fd, 'TCP_QUICKACK', 0);
-      check(calls.connect(fd, family, to.host, to.port), 'connect');
-      return new NativeTcp(fd, to);
+    const { sendsAtOnce, mptcp, keepAliveSeconds = KEEP_ALIVE_SECONDS } = options;
+    const stream = withNewSocket(family, mptcp ? KINDS.mptcp : KINDS.tcp, (fd) => {
+      steer(fd, options);
+      const source = options.source?.[family];
+      if (source) {
+        // Left to `connect`, a port need only be unique for its peer.
+        if (!mptcp) setOption(fd, 'IP_BIND_ADDRESS_NO_PORT', 1);
+        check(calls.bind(fd, family, source, 0), 'bind');
+      }
+      if (sendsAtOnce && options.fastOpen) setOption(fd, 'TCP_FASTOPEN_CONNECT', 1);
+      else if (sendsAtOnce && !mptcp) setOption(fd, 'TCP_QUICKACK', 0);
+      const isPutOff = check(calls.connect(fd, family, to.host, to.port), 'connect') === 0;
+      const socket = new NativeTcp(fd, to);
+      socket.isHandshaking = isPutOff;
+      return socket;
     });
-    stream.youth = new Youth(stream);
+    if (keepAliveSeconds > 0) stream.youth = new Youth(stream, keepAliveSeconds);
     stream.writesBeforeNoDelay = 2;
     let unlink: (() => void) | undefined;
     stream.onConnect = (error) => {
@@ -268,10 +286,13 @@ export async function listenTcp(
   accept: (stream: TcpStream) => void,
 ): Promise<Listener> {
   const family = familyOf(at.host);
-  return withNewSocket(family, KINDS.tcp, (fd) => {
+  const { keepAliveSeconds = KEEP_ALIVE_SECONDS } = options;
+  return withNewSocket(family, options.mptcp ? KINDS.mptcp : KINDS.tcp, (fd) => {
+    if (options.fastOpen) setOption(fd, 'TCP_FASTOPEN', LISTEN_BACKLOG);
     // Accepted sockets inherit these.
+    steer(fd, options);
     setOption(fd, 'TCP_NODELAY', 1);
-    keepAlive(fd);
+    if (keepAliveSeconds > 0) keepAlive(fd, keepAliveSeconds);
     setOption(fd, 'SO_REUSEADDR', 1);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
     check(calls.bind(fd, family, at.host, at.port), 'bind');

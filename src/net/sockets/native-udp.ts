@@ -2,9 +2,9 @@ import type { Address } from '../address.ts';
 import { isUnspecified, readIpv6 } from '../ip.ts';
 import type { PacketHandler, Peer } from '../packets.ts';
 import { poison } from '../scratch.ts';
-import { calls, check, type Family, familyOf, KINDS, localAddress, setOption, withNewSocket } from './calls.ts';
+import { calls, check, type Family, familyOf, KINDS, localAddress, setOption, steer, withNewSocket } from './calls.ts';
 import { askForTurn, closeWatched, type Watcher, watch } from './poller.ts';
-import { SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
+import { ANY_PORT, SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
 
 const BATCH = 16;
 const SLOT_BYTES = 65_536;
@@ -70,6 +70,7 @@ export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpS
   const family = familyOf(at.host);
   const choosesSource = options.serving === true && isUnspecified(at.host);
   return withNewSocket(family, KINDS.udp, (fd) => {
+    steer(fd, options);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
     if (choosesSource) setOption(fd, family === 6 ? 'IPV6_RECVPKTINFO' : 'IP_PKTINFO', 1);
     if (options.serving) {
@@ -78,5 +79,16 @@ export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpS
     }
     check(calls.bind(fd, family, at.host, at.port), 'bind');
     return new NativeUdp(fd, family, choosesSource);
+  });
+}
+
+export async function localHostTowards(host: string, options: SocketOptions): Promise<string> {
+  const family = familyOf(host);
+  return withNewSocket(family, KINDS.udp, (fd) => {
+    steer(fd, options);
+    check(calls.connect(fd, family, host, ANY_PORT), 'connect');
+    const local = localAddress(fd);
+    calls.close(fd, 0);
+    return local.host;
   });
 }

@@ -7,12 +7,12 @@ import { canonicalHost } from '../ip.ts';
 import { socketClosed, socketOpened } from './descriptors.ts';
 import { KEEP_ALIVE_SECONDS, LISTEN_BACKLOG, type Listener, type SocketOptions, type TcpStream } from './types.ts';
 
-const TUNING = {
+const tuning = ({ keepAliveSeconds = KEEP_ALIVE_SECONDS }: SocketOptions) => ({
   allowHalfOpen: true,
   noDelay: true,
-  keepAlive: true,
-  keepAliveInitialDelay: KEEP_ALIVE_SECONDS * 1000,
-};
+  keepAlive: keepAliveSeconds > 0,
+  keepAliveInitialDelay: keepAliveSeconds * 1000,
+});
 
 /** An address as Node reports it, in our spelling. A socket that was reset already has none. */
 export function fromNode(host = '::', port = 0): Address {
@@ -36,9 +36,10 @@ class PortableTcp extends DuplexStream implements TcpStream {
   }
 }
 
-export function connectTcp(to: Address, _options: SocketOptions, cancellation?: Cancellation): Promise<TcpStream> {
+export function connectTcp(to: Address, options: SocketOptions, cancellation?: Cancellation): Promise<TcpStream> {
   return new Promise((resolve, reject) => {
-    const socket = connect({ ...TUNING, host: to.host, port: to.port });
+    const localAddress = options.source?.[to.host.includes(':') ? 6 : 4];
+    const socket = connect({ ...tuning(options), host: to.host, port: to.port, localAddress });
     const unlink = cancellation?.onCancel((reason) => socket.destroy(reason));
     socket.once('error', (error) => {
       unlink?.();
@@ -56,7 +57,7 @@ export async function listenTcp(
   options: SocketOptions,
   accept: (stream: TcpStream) => void,
 ): Promise<Listener> {
-  const server = createServer(TUNING, (socket) => accept(new PortableTcp(socket)));
+  const server = createServer(tuning(options), (socket) => accept(new PortableTcp(socket)));
   server.listen({ host: at.host, port: at.port, backlog: LISTEN_BACKLOG, ipv6Only: options.ipv6Only });
   await once(server, 'listening');
   // A failed accept concerns that one client, and the listener goes on.

@@ -7,7 +7,7 @@ import type { PacketHandler, Peer } from '../packets.ts';
 import { poison } from '../scratch.ts';
 import { socketClosed, socketOpened } from './descriptors.ts';
 import { fromNode } from './portable-tcp.ts';
-import { SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
+import { ANY_PORT, SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
 
 const MAX_PAYLOAD_BYTES = { 4: 65_507, 6: 65_527 };
 const MAX_UNSENT_BYTES = 4 * 1024 * 1024;
@@ -110,4 +110,16 @@ export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpS
     if (socket) shared.add(host, socket);
   }
   return shared;
+}
+
+export async function localHostTowards(host: string, options: SocketOptions): Promise<string> {
+  const probe = await bind({ host: ipFamily(host) === 6 ? '::' : '0.0.0.0', port: 0 }, options, false);
+  try {
+    const connected = once(probe, 'connect');
+    probe.connect(ANY_PORT, host);
+    await connected;
+    return fromNode(probe.address().address).host;
+  } finally {
+    probe.close();
+  }
 }

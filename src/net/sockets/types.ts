@@ -6,6 +6,8 @@ import type { Stream } from '../stream.ts';
 export interface TcpStream extends Stream {
   readonly remote: Address;
   readonly local: Address;
+  /** Fast Open has returned this stream early, and the peer has not answered the handshake. */
+  readonly isHandshaking?: boolean;
 }
 
 export interface UdpSocket extends PacketConn {
@@ -25,6 +27,17 @@ export interface SocketOptions {
   readonly serving?: boolean;
   /** For a connection whose first bytes are at hand: they leave with the handshake's last packet. */
   readonly sendsAtOnce?: boolean;
+  /** The local address of a dialled connection, by family. */
+  readonly source?: { readonly 4?: string; readonly 6?: string };
+  /** 0 turns keep-alive off. */
+  readonly keepAliveSeconds?: number;
+
+  // These need the native core.
+  readonly interface?: string;
+  readonly mark?: number;
+  readonly mptcp?: boolean;
+  /** A dial uses it only together with `sendsAtOnce`. */
+  readonly fastOpen?: boolean;
 }
 
 /** Plain TCP and UDP. Hosts are IP addresses: nothing here resolves a name. Port 0 binds a free port. */
@@ -38,3 +51,5 @@ export const KEEP_ALIVE_SECONDS = 60;
 export const LISTEN_BACKLOG = 4096;
 /** Asked of the kernel for a serving UDP socket, which grants at most `net.core.rmem_max`. */
 export const SERVING_BUFFER_BYTES = 4 * 1024 * 1024;
+/** For a UDP socket that is connected only to learn its route. */
+export const ANY_PORT = 9;
