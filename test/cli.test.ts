@@ -25,7 +25,7 @@ test('--version names the data path, and says why if it is the portable one', as
   expect(stdout).toMatch(new RegExp(`^winnow ${version} \\(${path}`));
 });
 
-test.each(['', 'serve', 'connect', 'link', 'link decode', 'link encode', 'link qr'])(
+test.each(['', 'serve', 'connect', 'run', 'check', 'init', 'link', 'link decode', 'link encode', 'link qr'])(
   'winnow %s --help has an example',
   async (command) => {
     const { status, stdout, stderr } = await winnow([...command.split(' ').filter(Boolean), '--help']);

@@ -1,7 +1,31 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, createReadStream, openSync, readSync } from 'node:fs';
+import { codeOf, messageOf } from './errors.ts';
 import { encodingOf } from './text.ts';
 
 const READ_BYTES = 64 * 1024;
+const READ_PROBLEMS: Record<string, string> = {
+  ENOENT: 'there is no such file',
+  EACCES: 'this user may not read it',
+  EISDIR: 'it is a folder',
+};
+
+/** Leaves out the path, which a system error's own message holds: a mistaken path may be a secret. */
+export function whyUnreadable(error: unknown): string {
+  const code = codeOf(error);
+  return code ? (READ_PROBLEMS[code] ?? code) : messageOf(error);
+}
+
+/** A file, or standard input for `-`. Returns nothing if it holds more than `limit` bytes. */
+export async function readWhole(path: string, limit: number): Promise<Buffer | undefined> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of path === '-' ? process.stdin : createReadStream(path)) {
+    size += chunk.length;
+    if (size > limit) return undefined;
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
 
 /** The text of a system file's first `limit` bytes. Unlike `decodeText`, it lets a bad byte spoil only its own line. */
 export function readTextHead(path: string, limit: number): string {

@@ -1,9 +1,12 @@
+import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { homedir } from 'node:os';
-import { dirname, isAbsolute, join, resolve } from 'node:path';
+import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { codeOf, messageOf, UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
+import { lockFolder } from './folder-lock.ts';
 
+const MAX_RUNS_OF_A_CONFIG = 64;
 const HAS_MODES = process.platform !== 'win32';
 const isShared = (path: string): boolean => HAS_MODES && (fs.statSync(path).mode & 0o077) !== 0;
 
@@ -26,7 +29,7 @@ function syncFolder(folder: string): void {
 }
 
 /** Creates the folder if need be, for its owner alone. Returns its absolute path. */
-export function openDataFolder(given: string | undefined, log: Log): string {
+function createFolder(given: string | undefined, log: Log): string {
   if (given === '') throw new UsageError('--data is empty: name a folder');
   const folder = resolve(given ?? defaultFolder());
   try {
@@ -40,6 +43,36 @@ export function openDataFolder(given: string | undefined, log: Log): string {
     return folder;
   } catch (error) {
     throw new UsageError(`cannot use ${folder} for data (${messageOf(error)}): give --data a folder you can write to`);
+  }
+}
+
+/** Two processes in one folder would write over each other's replay history and usage. */
+export async function openDataFolder(given: string | undefined, log: Log): Promise<string> {
+  const folder = createFolder(given, log);
+  if (await lockFolder(folder, log)) return folder;
+  throw new Error(`another winnow is using the data folder ${folder}: stop it, or give this one another --data`);
+}
+
+/**
+ * The default folder of the config that `identity` stands for. One file can be run several times at once, with other
+ * variables, so a later process gets a folder of its own. Returns nothing, after a warning, if none can be made.
+ */
+export async function openDataFolderOf(identity: string, log: Log): Promise<string | undefined> {
+  const label = basename(identity)
+    .replace(/[^\w.-]+/g, '_')
+    .slice(0, 24);
+  const name = `${label}-${createHash('sha256').update(identity).digest('hex').slice(0, 12)}`;
+  try {
+    for (let run = 1; run <= MAX_RUNS_OF_A_CONFIG; run++) {
+      const folder = createFolder(join(defaultFolder(), 'run', run === 1 ? name : `${name}-${run}`), log);
+      if (!(await lockFolder(folder, log))) continue;
+      if (run > 1) log.warn('this config is running already, so this process keeps its data apart', { folder });
+      return folder;
+    }
+    throw new Error('this config is running too many times: give each process its own --data');
+  } catch (error) {
+    log.warn('replay history, usage and fetched lists will be lost at exit', { cause: messageOf(error) });
+    return undefined;
   }
 }
 

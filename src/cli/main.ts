@@ -1,10 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { codeOf, messageOf, UsageError } from '../base/errors.ts';
+import { codeOf, UsageError } from '../base/errors.ts';
 import { escapeControls } from '../base/terminal.ts';
+import { linesOf } from '../config/read/problems.ts';
+import { addCheck } from './check.ts';
 import { addConnect } from './connect.ts';
 import { examples } from './help.ts';
+import { addInit } from './init.ts';
 import { addLink } from './link.ts';
+import { addRun } from './run.ts';
 import { addServe } from './serve.ts';
 
 const FAILED = 1;
@@ -32,10 +36,13 @@ function createProgram(): Command {
     .enablePositionalOptions()
     .exitOverride()
     .configureOutput({ outputError: (text) => report(`${text.replace(/^error: /, '').trim()} (see --help)`) })
-    .addHelpText('after', examples('winnow serve', "winnow connect 'ss://…'"));
-  for (const add of [addServe, addConnect, addLink]) add(program);
+    .addHelpText('after', examples('winnow serve', "winnow connect 'ss://…'", 'winnow run config.yaml'));
+  for (const add of [addServe, addConnect, addRun, addCheck, addInit, addLink]) add(program);
   return program;
 }
+
+// Without a handler, this signal opens Node's inspector, through which any local user could run code in this process.
+process.on('SIGUSR1', () => {});
 
 // A reader that has gone, as after `| head -1`, is no failure. A full disk is one.
 process.stderr.on('error', () => {});
@@ -52,7 +59,7 @@ try {
 } catch (error) {
   if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : WRONG_USAGE;
   else {
-    report(messageOf(error));
+    for (const line of linesOf(error)) report(line);
     process.exitCode = error instanceof UsageError ? WRONG_USAGE : FAILED;
   }
 }

@@ -3,10 +3,9 @@ import { UsageError } from '../base/errors.ts';
 import type { LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import { formatAddress, parseAddress, parseHost } from '../net/address.ts';
-import { isUnspecified } from '../net/ip.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
 import { examples, logLevelOption } from './help.ts';
-import { acceptPassword, from, type PasswordFlags, readPassword } from './input.ts';
+import { acceptPassword, flag, from, type PasswordFlags, readPassword } from './input.ts';
 import { runUntilSignalled } from './service.ts';
 
 interface ServeFlags extends PasswordFlags {
@@ -29,19 +28,8 @@ function parseListen(text = ''): { host: string; port?: number } {
   return text.trim().startsWith(':') ? { host: '', port: address.port } : address;
 }
 
-function parseLinkHost(text: string): string {
-  const host = parseHost(text);
-  if (isUnspecified(host))
-    throw new UsageError(`no client can reach ${host}: give the server's public name or address`);
-  return host;
-}
-
-function flag<T>(name: string, text: string | undefined, parse: (text: string) => T): T | undefined {
-  return text === undefined ? undefined : from(name, () => parse(text));
-}
-
 async function serve(flags: ServeFlags): Promise<void> {
-  const [{ openDataFolder }, { firstKey, rememberedPort }, { guessHost, unusedPort }, { formatLink }] =
+  const [{ openDataFolder }, { firstKey, rememberedPort }, { guessHost, parseLinkHost, unusedPort }, { formatLink }] =
     await Promise.all([
       import('./data-folder.ts'),
       import('./server-state.ts'),
@@ -55,7 +43,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   const password = await readPassword(flags);
 
   const log = openLog({ level: flags.logLevel });
-  const folder = openDataFolder(flags.data, log);
+  const folder = await openDataFolder(flags.data, log);
   const key = await firstKey(folder, { method: flags.method, password });
   const port = listen.port ?? (await rememberedPort(folder, () => unusedPort(listen.host)));
   const inbound = { listen: formatAddress({ host: listen.host, port }), allowPrivate: flags.allowPrivate ?? false };

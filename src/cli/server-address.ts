@@ -1,7 +1,8 @@
 import { randomInt } from 'node:crypto';
 import { networkInterfaces } from 'node:os';
-import { codeOf } from '../base/errors.ts';
+import { codeOf, UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
+import { parseHost } from '../net/address.ts';
 import { canonicalHost, ipFamily, isLoopback, isUnspecified } from '../net/ip.ts';
 import { sockets } from '../net/sockets/index.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
@@ -9,6 +10,8 @@ import { TargetPolicy } from '../routing/target-policy.ts';
 /** Below the ports that systems give to outgoing connections, one of which could hold ours at the next start. */
 const PORTS = [10_000, 32_768] as const;
 const PORT_ATTEMPTS = 50;
+
+export const randomPort = (): number => randomInt(...PORTS);
 
 async function isTaken(host: string, port: number): Promise<boolean> {
   try {
@@ -24,7 +27,7 @@ async function isTaken(host: string, port: number): Promise<boolean> {
 /** A random port that is free for both TCP and UDP. */
 export async function unusedPort(host: string): Promise<number> {
   for (let attempt = 0; attempt < PORT_ATTEMPTS; attempt++) {
-    const port = randomInt(...PORTS);
+    const port = randomPort();
     if (!(await isTaken(ipFamily(host) === 0 ? '0.0.0.0' : host, port))) return port;
   }
   throw new Error('found no free port: name one with --listen');
@@ -40,6 +43,13 @@ function interfaceHosts(): string[] {
     // Android and some sandboxes do not list them.
     return [];
   }
+}
+
+export function parseLinkHost(text: string): string {
+  const host = parseHost(text);
+  if (isUnspecified(host))
+    throw new UsageError(`no client can reach ${host}: give the server's public name or address`);
+  return host;
 }
 
 /** The host for links when none was given. Asking a service for our address would tell it that a server is here. */

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Log } from '../base/log.ts';
+import type { OpenLog } from '../base/logger.ts';
 import type { Config } from '../config/schema.ts';
 import type { Engine } from '../engine/engine.ts';
 import { formatAddress } from '../net/address.ts';
+import type { Reloader } from './reloader.ts';
 
 /** Under the 10 s after which container runtimes kill a process. */
 const DRAIN_MS = 5000;
@@ -12,8 +13,10 @@ const FLUSH_MS = 1000;
 
 export interface Service {
   readonly config: Config;
-  readonly log: Log;
+  readonly log: OpenLog;
   readonly stateFolder?: string;
+  /** For a config that came from a file. */
+  readonly reloader?: Reloader;
   /** Called once every inbound listens, before the log says so. */
   ready?(engine: Engine): void | Promise<void>;
 }
@@ -25,21 +28,37 @@ function nextStopSignal(): Promise<string> {
   });
 }
 
+/** Returns the function that logs where each inbound listens, if that is news. */
+function announcer(engine: Engine, log: OpenLog): () => void {
+  let known = new Map<string, string>();
+  return () => {
+    const now = new Map([...engine.inbounds()].map((inbound) => [inbound, formatAddress(engine.address(inbound))]));
+    for (const [inbound, address] of now)
+      if (known.get(inbound) !== address) log.info('listening', { inbound, address });
+    known = now;
+  };
+}
+
 /** Runs an engine until SIGTERM or SIGINT, then lets connections finish. A second signal cuts that short. */
-export async function runUntilSignalled({ config, log, stateFolder, ready }: Service): Promise<void> {
+export async function runUntilSignalled({ config, log, stateFolder, reloader, ready }: Service): Promise<void> {
   const stopSignal = nextStopSignal();
-  process.on('SIGHUP', () => log.info('nothing to reload: this command has no config file', { signal: 'SIGHUP' }));
+  process.on('SIGUSR1', () => log.reopen());
+  process.on('SIGHUP', () => {
+    if (reloader) reloader.request('SIGHUP');
+    else log.info('nothing to reload: this command has no config file', { signal: 'SIGHUP' });
+  });
 
   const { startEngine } = await import('../engine/engine.ts');
   const engine = await startEngine(config, { log, stateFolder });
   try {
     await ready?.(engine);
-    for (const inbound of Object.keys(config.inbounds ?? {})) {
-      log.info('listening', { inbound, address: formatAddress(engine.address(inbound)) });
-    }
+    const announce = announcer(engine, log);
+    announce();
+    reloader?.start(engine, announce);
     const signal = await stopSignal;
     const hurry = sleep(REPEATED_SIGNAL_MS, undefined, { ref: false }).then(nextStopSignal);
     log.info('stopping', { signal });
+    reloader?.close();
     await Promise.race([engine.stop(DRAIN_MS), hurry.then(() => log.info('stopping at once'))]);
   } finally {
     await engine.stop();

@@ -1,0 +1,99 @@
+// Keeps a running engine in step with its config, one reload at a time.
+import { ConfigError } from '../base/errors.ts';
+import type { LogLevel } from '../base/log.ts';
+import type { OpenLog } from '../base/logger.ts';
+import { type LoadedConfig, loadConfig } from '../config/load.ts';
+import { linesOf } from '../config/read/problems.ts';
+import type { Config, LogOptions } from '../config/schema.ts';
+import type { Source } from '../config/source.ts';
+import { Watcher } from '../config/watch.ts';
+import type { Engine } from '../engine/engine.ts';
+
+export class Reloader {
+  private readonly source: Source;
+  private readonly log: OpenLog;
+  private readonly level: LogLevel | undefined;
+  private readonly watcher: Watcher;
+  private logOptions: LogOptions = {};
+  private running: { readonly engine: Engine; reloaded(): void } | undefined;
+  private pending: string | undefined;
+  private busy = false;
+
+  /** `level` overrides the config's. */
+  constructor(source: Source, log: OpenLog, level?: LogLevel) {
+    this.source = source;
+    this.log = log;
+    this.level = level;
+    this.watcher = new Watcher(source.path);
+  }
+
+  /** Reads the config as it is now, and hands it to `use` with the log set up as it says. */
+  async apply(use: (config: Config) => Promise<void>): Promise<void> {
+    const loaded = await loadConfig(this.source);
+    this.watchFilesOf(loaded);
+    await loaded.locating(async (config) => {
+      if (Object.keys(config.inbounds ?? {}).length === 0) {
+        await (await import('../engine/check.ts')).checkConfig(config, this.log);
+        throw new ConfigError([], 'there is nothing to run: add an inbound');
+      }
+      const before = this.logOptions;
+      this.configureLog(config.log ?? {});
+      for (const warning of loaded.warnings) this.log.warn('mind the config', { note: warning });
+      await use(config).catch((error) => {
+        this.configureLog(before);
+        throw error;
+      });
+    });
+  }
+
+  start(engine: Engine, reloaded: () => void): void {
+    this.running = { engine, reloaded };
+    this.watcher.keepOnly(engine.files());
+    this.watcher.start((path) => this.busy || this.request(path));
+    if (this.pending !== undefined) this.request(this.pending);
+  }
+
+  /** A request that comes during a reload, or before the start, waits for its turn. */
+  request(cause: string): void {
+    this.pending = cause;
+    if (this.running && !this.busy) void this.work();
+  }
+
+  close(): void {
+    this.running = undefined;
+    this.watcher.close();
+  }
+
+  /** A config that fails for a missing certificate is mended when that file appears. */
+  private watchFilesOf({ config, paths }: LoadedConfig): void {
+    this.watcher.keepOnly([
+      ...(this.running?.engine.files() ?? []),
+      ...paths.filter((path) => path !== config.log?.file),
+    ]);
+  }
+
+  private configureLog(options: LogOptions): void {
+    this.log.configure({ ...options, level: this.level ?? options.level });
+    this.logOptions = options;
+  }
+
+  private async work(): Promise<void> {
+    this.busy = true;
+    while (this.running && this.pending !== undefined) {
+      const { engine, reloaded } = this.running;
+      const cause = this.pending;
+      this.pending = undefined;
+      this.watcher.catchUp();
+      try {
+        await this.apply(async (config) => this.running && engine.reload(config));
+        if (!this.running) break;
+        this.watcher.keepOnly(engine.files());
+        reloaded();
+        this.log.info('reloaded', { cause });
+      } catch (error) {
+        for (const problem of linesOf(error)) this.log.error('cannot reload, so nothing has changed', { problem });
+      }
+    }
+    this.busy = false;
+  }
+}
