@@ -127,7 +127,7 @@ async function buildRules({ rules, countries }: Config, lists: Map<string, List>
   if (!rules?.length) return NO_RULES;
   const { createRuleSet } = await import('../routing/rules/rule-set.ts');
   const recipe = { name: 'rules', options: [rules, countries, [...lists.keys()]], dependencies: [...lists.values()] };
-  return at(['rules'], () => parts.get(recipe, (context) => createRuleSet(rules, { ...context, lists, countries })));
+  return parts.get(recipe, (context) => createRuleSet(rules, { ...context, lists, countries }));
 }
 
 export async function buildPlan(config: Config, parts: Parts, around: Surroundings): Promise<Plan> {

@@ -13,13 +13,13 @@ const COLON = 58;
 const MAPPED_PREFIX: Groups = [0, 0, 0, 0, 0, 0xffff];
 const ipv4Bytes = Buffer.alloc(4);
 
-function ipv4Groups(host: string): Groups {
+function ipv4Groups(host: string): number[] {
   writeIpv4(host, ipv4Bytes, 0);
   return [ipv4Bytes.readUInt16BE(0), ipv4Bytes.readUInt16BE(2)];
 }
 
 /** The eight groups of a valid IPv6 address. It reads the usual form itself, since `ipBytes` takes microseconds. */
-function ipv6Groups(host: string): Groups {
+function ipv6Groups(host: string): number[] {
   if (host.includes('.')) {
     const bytes = ipBytes(host) as Buffer;
     return Array.from({ length: 8 }, (_, i) => bytes.readUInt16BE(2 * i));
@@ -50,25 +50,50 @@ function compare(groups: Groups, others: ArrayLike<number>, offset = 0): number 
 
 const isMapped = (ipv6: Groups): boolean => compare(MAPPED_PREFIX, ipv6) === 0;
 
-function networkOf(groups: Groups, prefix: number): Network {
-  const hostBits = (i: number): number => 0xffff >> Math.min(Math.max(prefix - 16 * i, 0), 16);
-  return {
-    first: groups.map((group, i) => group & ~hostBits(i)),
-    last: groups.map((group, i) => group | hostBits(i)),
-  };
+/** Takes `first` over. */
+function networkOf(first: number[], prefix: number): Network {
+  const last = first.slice();
+  for (let i = prefix >> 4; i < first.length; i++) {
+    const hostBits = 0xffff >> Math.max(prefix - 16 * i, 0);
+    first[i] = (first[i] as number) & ~hostBits;
+    last[i] = (last[i] as number) | hostBits;
+  }
+  return { first, last };
 }
 
 /** Reads `address/prefix`, or a lone address. Bits after the prefix are ignored, and `::ffff:a.b.c.d` means IPv4. */
-export function parseNetwork(text: string): Network {
-  const [, host = '', digits] = /^([^/]*)(?:\/(\d{1,3}))?$/.exec(text.trim()) ?? [];
+export function readNetwork(text: string): Network | undefined {
+  const slash = text.indexOf('/');
+  const host = slash < 0 ? text : text.slice(0, slash);
   const family = ipFamily(host);
-  if (family === 0) throw new UsageError(`"${text}" is not a network: write it as in 10.0.0.0/8 or fc00::/7`);
+  if (family === 0 || (slash >= 0 && !/^\d{1,3}$/.test(text.slice(slash + 1)))) return undefined;
   const bits = family === 4 ? 32 : 128;
-  const prefix = Number(digits ?? bits);
-  if (prefix > bits) throw new UsageError(`"${text}" is not a network: an IPv${family} prefix is at most ${bits}`);
+  const prefix = slash < 0 ? bits : Number(text.slice(slash + 1));
+  if (prefix > bits) return undefined;
   if (family === 4) return networkOf(ipv4Groups(host), prefix);
   const groups = ipv6Groups(host);
   return prefix >= 96 && isMapped(groups) ? networkOf(groups.slice(6), prefix - 96) : networkOf(groups, prefix);
+}
+
+export function parseNetwork(text: string): Network {
+  const network = readNetwork(text.trim());
+  if (network) return network;
+  const family = ipFamily(text.trim().replace(/\/\d+$/, ''));
+  const advice =
+    family === 0
+      ? 'write it as in 10.0.0.0/8 or fc00::/7'
+      : `an IPv${family} prefix is at most ${family === 4 ? 32 : 128}`;
+  throw new UsageError(`"${text}" is not a network: ${advice}`);
+}
+
+/** Sorts by the first 32 bits, which are all that IPv4 has, from one flat array: comparing groups takes far longer. */
+function inOrder(networks: readonly Network[]): Network[] {
+  const heads = new Uint32Array(networks.length);
+  for (const [at, { first }] of networks.entries()) heads[at] = ((first[0] as number) << 16) | (first[1] as number);
+  const networkAt = (at: number): Network => networks[at] as Network;
+  return [...heads.keys()]
+    .sort((a, b) => (heads[a] as number) - (heads[b] as number) || compare(networkAt(a).first, networkAt(b).first))
+    .map(networkAt);
 }
 
 /** One family's ranges, sorted and merged, in flat arrays: a binary search through them touches little memory. */
@@ -78,7 +103,7 @@ class Ranges {
   private readonly count: number = 0;
 
   constructor(networks: readonly Network[], width: number) {
-    const sorted = networks.filter(({ first }) => first.length === width).sort((a, b) => compare(a.first, b.first));
+    const sorted = inOrder(networks.filter(({ first }) => first.length === width));
     this.firsts = new Uint16Array(width * sorted.length);
     this.lasts = new Uint16Array(width * sorted.length);
     for (const { first, last } of sorted) {

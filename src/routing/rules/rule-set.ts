@@ -1,0 +1,159 @@
+import type { Context } from '../../base/context.ts';
+import { at, messageOf } from '../../base/errors.ts';
+import type { Log } from '../../base/log.ts';
+import { throttled } from '../../base/throttle.ts';
+import type { Address } from '../../net/address.ts';
+import { ipFamily } from '../../net/ip.ts';
+import type { Hosts, Resolver } from '../../net/resolver.ts';
+import type { CountryOf } from './countries.ts';
+import { comparableHost } from './domains.ts';
+import { anyHolds, isMissing, type List } from './lists.ts';
+import { createRule, type Rule } from './rule.ts';
+import type { RuleOptions } from './schema.ts';
+
+export interface Question {
+  readonly target: Address;
+  readonly network: 'tcp' | 'udp';
+  readonly inbound: string;
+  readonly key: string | undefined;
+  /** The client's IP address. */
+  readonly source: string;
+}
+
+export interface Match {
+  /** Of the rule in the config. */
+  readonly index: number;
+  readonly use: string | undefined;
+  /** The question's own object, unless the rule rewrites it. */
+  readonly target: Address;
+  /** Why nobody can tell whether this rule matches. Then `use` is `block`, whatever the rule says. */
+  readonly doubt?: string;
+}
+
+type Decision = Match | undefined | Promise<Match | undefined>;
+
+export interface RuleSet {
+  /** A promise only while a rule waits for a name's addresses, or for a list's first copy. Never throws or rejects. */
+  match(question: Question, resolver: Resolver): Decision;
+}
+
+export interface RuleContext extends Context {
+  readonly lists: ReadonlyMap<string, List>;
+  /** The path of the mmdb file. */
+  readonly countries: string | undefined;
+}
+
+const BLOCK = 'block';
+
+/** The addresses that the conditions see. `failed` means that there may be more. */
+interface Found {
+  readonly hosts: Hosts;
+  readonly failed: boolean;
+}
+
+const NOTHING: Found = { hosts: [], failed: false };
+
+function lookUp(resolver: Resolver, name: string, asker: string): Found | Promise<Found> {
+  const [ipv4, ipv6] = [resolver.lookup(name, 4, asker), resolver.lookup(name, 6, asker)];
+  if (!(ipv4 instanceof Promise || ipv6 instanceof Promise)) return { hosts: [...ipv4, ...ipv6], failed: false };
+  return Promise.allSettled([ipv4, ipv6]).then((answers) => ({
+    hosts: answers.flatMap((answer) => (answer.status === 'fulfilled' ? answer.value : [])),
+    failed: answers.some(({ status }) => status === 'rejected'),
+  }));
+}
+
+/** Every condition but those on the target's host. */
+function concerns(rule: Rule, { network, target: { port }, inbound, key, source }: Question): boolean {
+  if (rule.network && rule.network !== network) return false;
+  if (rule.ports && !rule.ports.some((range) => range[0] <= port && port <= range[1])) return false;
+  if (rule.inbounds && !rule.inbounds.has(inbound)) return false;
+  if (rule.keys && (key === undefined || !rule.keys.has(key))) return false;
+  return !rule.sources || rule.sources.has(source);
+}
+
+/** One address has to meet all of them. `lists` are left out when they hold the name. */
+function addressesMatch(rule: Rule, lists: Rule['lists'], { hosts, failed }: Found): boolean {
+  const { networks, isInCountry } = rule;
+  if (!networks && !isInCountry && !lists) return true;
+  for (const host of hosts) {
+    if ((!networks || networks.has(host)) && (!isInCountry || isInCountry(host)) && (!lists || anyHolds(lists, host))) {
+      return true;
+    }
+  }
+  // Otherwise whoever can make a lookup fail once would get past a block.
+  return failed && rule.use === BLOCK;
+}
+
+function matchOf({ use, rewrite }: Rule, index: number, target: Address): Match {
+  return {
+    index,
+    use,
+    target: rewrite ? { host: rewrite.host ?? target.host, port: rewrite.port ?? target.port } : target,
+  };
+}
+
+class Rules implements RuleSet {
+  private readonly rules: readonly Rule[];
+  private readonly warn: Log['warn'];
+
+  constructor(rules: readonly Rule[], log: Log) {
+    this.rules = rules;
+    this.warn = throttled(log.warn);
+  }
+
+  match(question: Question, resolver: Resolver): Decision {
+    return this.rules.length === 0 ? undefined : this.matchFrom(0, question, resolver, undefined);
+  }
+
+  /** After a wait, this starts again at the rule that waited. A name is looked up once at most. */
+  private matchFrom(first: number, question: Question, resolver: Resolver, known: Found | undefined): Decision {
+    const { target } = question;
+    const host = comparableHost(target.host);
+    const isName = ipFamily(host) === 0;
+    let found = isName ? known : { hosts: [host], failed: false };
+    for (let index = first; index < this.rules.length; index++) {
+      const rule = this.rules[index] as Rule;
+      if (!concerns(rule, question) || (rule.domains && !(isName && rule.domains.has(host)))) continue;
+      const lists = isName && rule.lists && anyHolds(rule.lists, host) ? undefined : rule.lists;
+
+      if (!found && rule.resolves && (rule.networks || rule.isInCountry || lists)) {
+        const answer = lookUp(resolver, host, question.key ?? question.source);
+        if (answer instanceof Promise) return answer.then((late) => this.matchFrom(index, question, resolver, late));
+        found = answer;
+      }
+      const seen = isName && !rule.resolves ? NOTHING : (found ?? NOTHING);
+      try {
+        if (addressesMatch(rule, lists, seen)) return matchOf(rule, index, target);
+        const missing = lists?.find(isMissing);
+        if (!missing || !addressesMatch(rule, undefined, seen)) continue;
+        const again = (): Decision => this.matchFrom(index, question, resolver, found);
+        return missing.arrival?.then(again) ?? this.refusal(index, target, `the list ${missing.name} has not arrived`);
+      } catch (error) {
+        return this.refusal(index, target, `the file of countries is damaged (${messageOf(error)})`);
+      }
+    }
+    return undefined;
+  }
+
+  private refusal(index: number, target: Address, doubt: string): Match {
+    this.warn('refusing traffic, since a rule cannot be decided', { rule: index + 1, cause: doubt });
+    return { index, use: BLOCK, target, doubt };
+  }
+}
+
+async function loadCountries(path: string, context: Context): Promise<CountryOf> {
+  const { readCountries } = await import('./countries.ts');
+  return readCountries(context.readFile(path), path);
+}
+
+/** The paths of its errors start at the top of the config, with `rules` or `countries`. */
+export async function createRuleSet(options: readonly RuleOptions[], context: RuleContext): Promise<RuleSet> {
+  const { countries, lists } = context;
+  const countryOf =
+    countries === undefined ? undefined : await at(['countries'], () => loadCountries(countries, context));
+  const rules: Rule[] = [];
+  for (const [index, rule] of options.entries()) {
+    rules.push(await at(['rules', index], () => createRule(rule, lists, countryOf)));
+  }
+  return new Rules(rules, context.log);
+}
