@@ -89,7 +89,7 @@ async function createProtocol(name: string, options: InboundOptions, from: Sourc
       lists,
       hosts,
       outbound: (outbound) => runningOutbound(lasting, outbound),
-      routed: (origin) => router.dialerFor(origin),
+      route: (origin, target, network) => router.passageFor(origin, target, network),
       admits: (origin) => router.admits(origin),
     });
   } else protocol = await createInbound(options, context);

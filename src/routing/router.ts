@@ -2,11 +2,13 @@ import type { Counters } from '../base/counters.ts';
 import { codeOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { throttled } from '../base/throttle.ts';
+import type { Address } from '../net/address.ts';
 import type { Cancellation } from '../net/cancellation.ts';
-import type { Binding, Dialer, DialOptions } from '../net/dialer.ts';
+import type { Binding, DialOptions } from '../net/dialer.ts';
 import { blockedTarget, NetError } from '../net/errors.ts';
 import type { Flow, Mapping, MappingClient, Origin, Router } from '../net/inbound.ts';
 import type { Stream } from '../net/stream.ts';
+import type { Passage } from './dns/forwarder.ts';
 import type { Limiter } from './limits/limiter.ts';
 import type { MappingTable } from './mappings.ts';
 import { type PacketParts, RoutedPackets } from './routed-packets.ts';
@@ -91,15 +93,10 @@ export class InboundRouter implements Router, PacketParts {
   }
 
   /** For what an inbound asks on a client's behalf: the rules steer it, and no limit counts it. */
-  dialerFor({ source, key }: Origin): Dialer {
-    return {
-      connect: async (target, { cancellation }) => {
-        const flow = { source, key, target };
-        const route = this.announced(flow, await this.steering.route(flow, target, 'tcp'));
-        return route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation));
-      },
-      openPackets: () => new RoutedPackets(this, { source, key }),
-    };
+  async passageFor(origin: Origin, target: Address, network: 'tcp' | 'udp'): Promise<Passage | undefined> {
+    const route = await this.steering.route(origin, target, network);
+    if (this.steering.routes.logsAccess) this.steering.logAccess(origin, target, network, route);
+    return route && route.way.step.type !== 'block' ? { dialer: route.way.dialer, target: route.target } : undefined;
   }
 
   /** A client that was accepted before a reload is judged by the keys from before it, so this is asked as well. */

@@ -14,12 +14,14 @@ export interface TlsSettings {
   readonly serverName?: string;
   /** From `trusting`. */
   readonly trust?: tls.SecureContext;
+  readonly alpn?: string[];
 }
 
 /** OpenSSL passes over a file with no certificate in it, and then trusts nobody without saying why. */
 export function trusting(pem: Buffer, path: string): tls.SecureContext {
   try {
-    new X509Certificate(pem);
+    // As text, since it would also take DER.
+    new X509Certificate(pem.toString());
   } catch {
     throw new UsageError(`${path} holds no certificate in PEM`);
   }
@@ -27,12 +29,13 @@ export function trusting(pem: Buffer, path: string): tls.SecureContext {
 }
 
 /** The certificate is always verified: no environment variable can switch that off. */
-function secure(wire: Duplex, server: Address, { serverName = server.host, trust }: TlsSettings): tls.TLSSocket {
+function secure(wire: Duplex, server: Address, { serverName = server.host, trust, alpn }: TlsSettings): tls.TLSSocket {
   return tls.connect({
     socket: wire,
     host: serverName,
     servername: ipFamily(serverName) === 0 ? serverName : undefined,
     secureContext: trust,
+    ALPNProtocols: alpn,
     rejectUnauthorized: true,
   });
 }

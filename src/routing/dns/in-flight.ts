@@ -1,6 +1,14 @@
 import { Cancellation } from '../../net/cancellation.ts';
 import { NetError } from '../../net/errors.ts';
 
+const GRACE_MS = 2000;
+
+/** So that a reload fails no query that is about to be answered. */
+export function closeSoon(isBusy: boolean, close: () => void): void {
+  if (isBusy) setTimeout(close, GRACE_MS).unref();
+  else close();
+}
+
 interface Query<T> {
   readonly key: string;
   readonly result: Promise<T>;
@@ -20,6 +28,10 @@ export class InFlight<T> {
 
   constructor(capacity: number) {
     this.capacity = capacity;
+  }
+
+  get isBusy(): boolean {
+    return this.byKey.size > 0;
   }
 
   /** Joins the query for `key`, or starts it. */

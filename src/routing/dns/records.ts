@@ -4,13 +4,12 @@ import type { Cancellation } from '../../net/cancellation.ts';
 import { NetError } from '../../net/errors.ts';
 import { canonicalHost, ipFamily } from '../../net/ip.ts';
 import type { Family, Hosts } from '../../net/resolver.ts';
+import { RCODE, requireAnswer } from './messages.ts';
 import type { NameServers } from './name-servers.ts';
 import { normalName } from './names.ts';
 
 const MAX_ALIASES = 12;
 const MAX_ADDRESSES = 16;
-const NO_ERROR = 0;
-const NO_SUCH_NAME = 3;
 
 export interface Addresses {
   readonly hosts: Hosts;
@@ -29,9 +28,8 @@ function readReply(bytes: Buffer): DecodedPacket {
   } catch (cause) {
     throw new NetError('EPROTO', 'the name server sent a malformed reply', { cause });
   }
-  const rcode = rcodeOf(reply);
-  if (rcode === NO_ERROR || rcode === NO_SUCH_NAME) return reply;
-  throw new NetError('ENOTFOUND', `the name server failed with response code ${rcode}`);
+  requireAnswer(rcodeOf(reply));
+  return reply;
 }
 
 function recordsOf({ answers = [] }: DecodedPacket, name: string, type: 'A' | 'AAAA' | 'CNAME'): StringAnswer[] {
@@ -69,7 +67,7 @@ export async function queryAddresses(
       aliases++;
       owner = next;
       chainTtl = Math.min(chainTtl, ttlOf(alias));
-    } else if (owner === asked || soa || rcodeOf(reply) === NO_SUCH_NAME) {
+    } else if (owner === asked || soa || rcodeOf(reply) === RCODE.noSuchName) {
       // The zone's SOA record says how long an absence holds (RFC 2308, section 5).
       return { hosts: [], ttlSeconds: soa ? Math.min(chainTtl, ttlOf(soa), soa.data.minimum ?? 0) : 0 };
     } else {

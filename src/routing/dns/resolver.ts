@@ -12,8 +12,8 @@ const MAX_QUERIES_IN_FLIGHT = 1024;
 const QUERY_TIMEOUT_MS = 15_000;
 /** A floor, so that a burst of connections or datagrams to one name makes one query. */
 const MIN_TTL_SECONDS = 1;
-const MAX_TTL_SECONDS = 3600;
-const MAX_NEGATIVE_TTL_SECONDS = 60;
+export const MAX_TTL_SECONDS = 3600;
+export const MAX_NEGATIVE_TTL_SECONDS = 60;
 
 /** Functions, since each may change while the resolver lives. They are called often, so they must be cheap. */
 export interface ResolverSources {
@@ -35,6 +35,10 @@ export class DnsResolver implements Resolver {
 
   get preferred(): Family {
     return this.sources.preferred();
+  }
+
+  get isBusy(): boolean {
+    return this.inFlight.isBusy;
   }
 
   lookup(written: string, family: Family, asker = ''): Hosts | Promise<Hosts> {

@@ -5,7 +5,7 @@ import { type Address, parseAddress } from '../../net/address.ts';
 import { createDirect } from '../../net/direct.ts';
 import { canonicalHost, ipFamily } from '../../net/ip.ts';
 import { type Family, NO_NAMES, type Resolver } from '../../net/resolver.ts';
-import { hostsFileReader } from './hosts.ts';
+import { type HostTable, hostsFileReader } from './hosts.ts';
 import { NameServers } from './name-servers.ts';
 import { DnsResolver } from './resolver.ts';
 import { udpUpstream } from './upstream.ts';
@@ -49,6 +49,10 @@ function workingFamily(): Family {
   }
 }
 
+export function systemHosts(path = HOSTS_FILE): () => HostTable {
+  return keptFresh(MAX_SETTINGS_AGE_MS, hostsFileReader(path));
+}
+
 /** Our own resolver on the system's hosts file and name servers. It reads and opens nothing before the first name. */
 export function createSystemResolver({
   hostsFile = HOSTS_FILE,
@@ -69,7 +73,7 @@ export function createSystemResolver({
   }
 
   return new DnsResolver({
-    hosts: keptFresh(MAX_SETTINGS_AGE_MS, hostsFileReader(hostsFile)),
+    hosts: systemHosts(hostsFile),
     servers: keptFresh(MAX_SETTINGS_AGE_MS, currentServers),
     preferred: keptFresh(MAX_SETTINGS_AGE_MS, workingFamily),
   });
