@@ -5,7 +5,7 @@ import { Cancellation } from '../src/net/cancellation.ts';
 import { createDirect } from '../src/net/direct.ts';
 import { gather } from '../src/net/gather.ts';
 import { createOutbound } from '../src/protocols/index.ts';
-import { connect, expectEcho } from './helpers/cli.ts';
+import { connect, expectEcho, winnow } from './helpers/cli.ts';
 import { LOGIN, startChain, startHop } from './helpers/hops.ts';
 import { closedPort, eventually, memoryLog, tcpClient, tcpServer, udpPeer, watch } from './helpers/net.ts';
 import {
@@ -258,4 +258,10 @@ test.each(['socks5', 'http', 'https'])('winnow connect takes a %s link', async (
   const { address, tls } = await startHop(scheme);
   const link = `${scheme}://${USER.name}:${encodeURIComponent(USER.password)}@${authority(address)}`;
   await expectEcho((await connect(link, { env: { NODE_EXTRA_CA_CERTS: tls?.cert } })).address);
+});
+
+test('winnow connect refuses to be its own server', async () => {
+  const { port } = await closedPort();
+  const { status, stderr } = await winnow(['connect', `socks5://localhost:${port}`, '--listen', `127.0.0.1:${port}`]);
+  expect([status, stderr]).toEqual([2, expect.stringContaining('give --listen another')]);
 });

@@ -1,6 +1,8 @@
 // The tls carrier against Node's own TLS. proxy-chains.test.ts has its ends, resets and back-pressure.
+import { X509Certificate } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import tls from 'node:tls';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -164,6 +166,19 @@ test('files that are not what they should be are named at the start', async () =
   const serving = (cert, key) => start({ inbounds: { a: { ...PROXY, carriers: [{ type: 'tls', cert, key }] } } });
   await expect(serving(one.cert, other.key)).rejects.toThrow('are not a certificate and its key');
   await expect(serving(one.key, one.cert)).rejects.toThrow('are not a certificate and its key');
-  const carriers = [{ type: 'tls', ca: one.key }];
-  await expect(startChain([{ link: 'https://localhost', carriers }])).rejects.toThrow('holds no certificate');
+  const carriers = [{ type: 'tls', ca: other.cert }];
+  for (const content of ['', one.pems.key, new X509Certificate(one.pems.cert).raw]) {
+    writeFileSync(other.cert, content);
+    await expect(startChain([{ link: 'https://localhost', carriers }])).rejects.toThrow('holds no certificate');
+    await expect(serving(other.cert, one.key)).rejects.toThrow('are not a certificate and its key');
+  }
+});
+
+test('PEM files may have a byte-order mark and CR LF', async () => {
+  const { cert, key, pems } = certificate();
+  writeFileSync(cert, `\ufeff${String(pems.cert).replaceAll('\n', '\r\n')}`);
+  writeFileSync(key, `\ufeff${String(pems.key).replaceAll('\n', '\r\n')}`);
+  const { outbound } = await startHop('http', { carriers: [{ type: 'tls', cert, key }] });
+  const { proxy } = await startChain([{ ...outbound, carriers: [{ type: 'tls', ca: cert }] }]);
+  expect((await socks5Ask(proxy, CONNECT, await tcpEcho())).reply.code).toBe(0);
 });

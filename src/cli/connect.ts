@@ -1,8 +1,9 @@
 import type { Command } from 'commander';
+import { UsageError } from '../base/errors.ts';
 import type { LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
-import { parseAddress } from '../net/address.ts';
-import { isLoopback } from '../net/ip.ts';
+import { type Address, parseAddress } from '../net/address.ts';
+import { isLoopback, isUnspecified } from '../net/ip.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptLink, from, type LinkFlags, readLink } from './input.ts';
 import { runUntilSignalled } from './service.ts';
@@ -12,19 +13,25 @@ interface ConnectFlags extends LinkFlags {
   logLevel: LogLevel;
 }
 
+/** Both default to 1080, and a proxy that dials itself would do so without end. */
+function isSamePort(own: Address, server: Address): boolean {
+  const hostOf = ({ host }: Address): string => (host === 'localhost' ? '127.0.0.1' : host);
+  if (own.port !== server.port) return false;
+  return isUnspecified(own.host) ? isLoopback(hostOf(server)) : hostOf(own) === hostOf(server);
+}
+
 async function connect(argument: string | undefined, flags: ConnectFlags): Promise<void> {
   const { expandOutbound } = await import('../config/links.ts');
   const { listen } = flags;
-  from('--listen', () => parseAddress(listen, '::'));
+  const own = from('--listen', () => parseAddress(listen, '::'));
   const server = expandOutbound(await readLink(argument, flags));
+  if ('server' in server && isSamePort(own, parseAddress(server.server))) {
+    throw new UsageError('the link names the port that this proxy would listen on: give --listen another');
+  }
   const log = openLog({ level: flags.logLevel });
   await runUntilSignalled({
     config: { inbounds: { proxy: { type: 'proxy', listen } }, outbounds: { server }, default: 'server' },
     log,
-    ready(engine) {
-      if (isLoopback(engine.address('proxy').host)) return;
-      log.warn('the proxy asks for no password: anyone who can reach its address can use your key');
-    },
   });
 }
 

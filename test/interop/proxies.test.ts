@@ -119,9 +119,17 @@ test.each([
   const url = `http://${TARGET.name}:${site.port}/`;
   const proxy = ['--proxy', `https://${authority(address)}`, '--proxy-cacert', tls.cert, '--noproxy', '', ...mode];
   const curl = (password) => {
-    const flags = ['--disable', '--silent', '--show-error', '--fail', '--proxy-user', `${USER.name}:${password}`];
+    const flags = [
+      '--disable',
+      '--silent',
+      '--fail',
+      '--write-out',
+      '%{stderr}status %{http_code} %{http_connect}',
+      '--proxy-user',
+      `${USER.name}:${password}`,
+    ];
     return run(findProgram('curl'), [...flags, ...proxy, url, url], { encoding: 'buffer', maxBuffer: 3 * page.length });
   };
   expectSameBytes((await curl(USER.password)).stdout, Buffer.concat([page, page]));
-  await expect(curl('wrong')).rejects.toThrow('407');
+  await expect(curl('wrong')).rejects.toThrow(/status (407 000|000 407)/);
 });
