@@ -5,8 +5,8 @@ set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
 debian_tools=(curl dnsutils iproute2 microsocks)
-# Installing libev would enable and start a server, and its plugins depend on it. So these are only unpacked.
-debian_unpacked=(shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs)
+# Installing libev or Unbound would start a server, and libev's plugins depend on it. So these are only unpacked.
+debian_unpacked=(shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
 outline_module=github.com/Jigsaw-Code/outline-ss-server
 outline_version=v1.9.2
 rust_version=1.25.0
@@ -35,7 +35,7 @@ has_debian_tools() {
 
 install_debian() {
   need apt-get shadowsocks-libev
-  if has_debian_tools && [[ -x $cache/bin/obfs-server ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
+  if has_debian_tools && [[ -x $cache/bin/unbound ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
   apt_as_root update
   has_debian_tools || apt_as_root install "${debian_tools[@]}"
   apt-get -qq download "${debian_unpacked[@]}"
@@ -45,7 +45,7 @@ install_debian() {
     dpkg-deb --extract "$package" unpacked
   done
   apt_as_root satisfy "${libraries[@]}"
-  install unpacked/usr/bin/* "$cache/bin"
+  install unpacked/usr/bin/* unpacked/usr/sbin/unbound "$cache/bin"
 }
 
 install_outline() {
