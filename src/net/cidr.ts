@@ -86,14 +86,18 @@ export function parseNetwork(text: string): Network {
   throw new UsageError(`"${text}" is not a network: ${advice}`);
 }
 
-/** Sorts by the first 32 bits, which are all that IPv4 has, from one flat array: comparing groups takes far longer. */
+const POSITIONS = 2 ** 29;
+
+/** A typed array sorts natively, here by first 24 bits ‖ position. That leaves little to the slow, exact sort. */
 function inOrder(networks: readonly Network[]): Network[] {
-  const heads = new Uint32Array(networks.length);
-  for (const [at, { first }] of networks.entries()) heads[at] = ((first[0] as number) << 16) | (first[1] as number);
-  const networkAt = (at: number): Network => networks[at] as Network;
-  return [...heads.keys()]
-    .sort((a, b) => (heads[a] as number) - (heads[b] as number) || compare(networkAt(a).first, networkAt(b).first))
-    .map(networkAt);
+  const keys = new Float64Array(networks.length);
+  for (let at = 0; at < networks.length; at++) {
+    const { first } = networks[at] as Network;
+    keys[at] = (((first[0] as number) << 8) | ((first[1] as number) >> 8)) * POSITIONS + at;
+  }
+  return Array.from(keys.sort(), (key) => networks[key % POSITIONS] as Network).sort((a, b) =>
+    compare(a.first, b.first),
+  );
 }
 
 /** One family's ranges, sorted and merged, in flat arrays: a binary search through them touches little memory. */

@@ -6,12 +6,14 @@ export function normalName(name: string): string | undefined {
   return bare.length <= 253 && /^[!-\-/-~]{1,63}(\.[!-\-/-~]{1,63})*$/.test(bare) ? bare.toLowerCase() : undefined;
 }
 
-const PLAIN_NAME = /^(?=.{1,253}$)[a-z\d_-]{1,63}(\.[a-z\d_-]{1,63})*$/;
+/** A last label of digits alone would make it an address, or a mistyped one. */
+const PLAIN_NAME = /^(?:[a-z\d_-]{1,63}\.)*(?!\d+$)[a-z\d_-]{1,63}$/;
 
 /** A host name as a person writes it, in the spelling of `normalName`, with punycode. Nothing if it is no host name. */
 export function writtenName(text: string): string | undefined {
   // `domainToASCII` would also unescape, and cut at a slash.
   const isInternational = /[^ -~]/.test(text) && /^[\w.\u00a1-\uffff-]+$/.test(text);
-  const name = (isInternational ? domainToASCII(text) : text.toLowerCase()).replace(/\.$/, '');
-  return PLAIN_NAME.test(name) && !/(^|\.)\d+\.\d+$/.test(name) && !/^\d+$/.test(name) ? name : undefined;
+  const ascii = isInternational ? domainToASCII(text) : text.toLowerCase();
+  const name = ascii.endsWith('.') ? ascii.slice(0, -1) : ascii;
+  return name.length <= 253 && PLAIN_NAME.test(name) ? name : undefined;
 }

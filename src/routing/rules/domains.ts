@@ -1,6 +1,7 @@
 import { at, UsageError } from '../../base/errors.ts';
 import { ipFamily } from '../../net/ip.ts';
 import { writtenName } from '../dns/names.ts';
+import { parseEach } from './parse-each.ts';
 import type { Patterns } from './patterns.ts';
 import type { RuleOptions } from './schema.ts';
 
@@ -27,7 +28,7 @@ export class DomainSet {
   }
 }
 
-export function parseDomain(text: string): string {
+function parseDomain(text: string): string {
   const name = writtenName(text.trim());
   if (name !== undefined) return name;
   const advice =
@@ -47,10 +48,8 @@ export async function domainMatcher(options: DomainOptions): Promise<DomainSet |
   const { domain, exactDomain, domainPattern } = options;
   if (!domain && !exactDomain && !domainPattern) return undefined;
   const set = new DomainSet();
-  for (const [index, text] of domain?.entries() ?? []) set.suffixes.add(at(['domain', index], () => parseDomain(text)));
-  for (const [index, text] of exactDomain?.entries() ?? []) {
-    set.exact.add(at(['exactDomain', index], () => parseDomain(text)));
-  }
+  for (const name of parseEach('domain', domain ?? [], parseDomain)) set.suffixes.add(name);
+  for (const name of parseEach('exactDomain', exactDomain ?? [], parseDomain)) set.exact.add(name);
   for (const [index, text] of domainPattern?.entries() ?? []) {
     const [, subdomains, name] = SPELLED_OUT.exec(text) ?? [];
     if (name !== undefined) (subdomains ? set.suffixes : set.exact).add(name.replaceAll('\\', '').toLowerCase());

@@ -35,16 +35,22 @@ function addNames(into: Set<string>, texts: readonly string[]): boolean {
 
 /** False if `entry` cannot be read. Then nothing of it is added. */
 function addEntry(entry: string, names: DomainSet, networks: Network[]): boolean {
+  const network = readNetwork(entry);
+  const name = network ? undefined : writtenName(entry);
+  if (network) networks.push(network);
+  if (name) names.suffixes.add(name);
+  return network !== undefined || name !== undefined || addInOtherForm(entry, names);
+}
+
+function addInOtherForm(entry: string, names: DomainSet): boolean {
   if (/\s/.test(entry)) {
     const [address = '', ...hosts] = entry.split(/\s+/);
     const listed = hosts.filter((host) => !OWN_NAME.test(host));
     return ipFamily(address.replace(/%.*/, '')) !== 0 && addNames(names.exact, listed);
   }
-  const network = readNetwork(entry);
-  if (network) return networks.push(network) > 0;
   if (entry.startsWith('full:')) return addNames(names.exact, [entry.slice('full:'.length)]);
   const [, prefixed, adblock, dnsmasq] = DECORATED.exec(entry) ?? [];
-  return addNames(names.suffixes, dnsmasq?.split('/') ?? [prefixed ?? adblock ?? entry]);
+  return addNames(names.suffixes, dnsmasq?.split('/') ?? [prefixed ?? adblock ?? '']);
 }
 
 function withoutComment(line: string): string {

@@ -32,7 +32,7 @@ describe('files', () => {
     ...['server=/b.test/a.test/192.0.2.53#5353', 'address=/a.test/#', 'local=/a.test/'].map((line) => [line, 2]),
     ['full:a.test', 1],
     ['127.0.0.1 localhost\nfe80::1%lo0 localhost\n0.0.0.0 0.0.0.0\n:: a.test', 1],
-    ['', 0],
+    ['# none yet', 0],
   ])('%j', async (text, count) => {
     const hosts = ['a.test', 'www.a.test', 'localhost'];
     expect(held(await fromFile(text), hosts)).toEqual(hosts.slice(0, count));
@@ -45,6 +45,8 @@ describe('files', () => {
     const error = await fromFile(`# list\r\n\r\n${line}\r\nb.test`).catch((error) => error);
     expect([error.path, error.message]).toEqual([['file'], expect.stringContaining(', line 3: ')]);
   });
+
+  test('an empty file is refused', () => expect(fromFile('')).rejects.toThrow('is empty'));
 
   test('many bad lines make a short message', async () => {
     await expect(fromFile('<p>\n'.repeat(50))).rejects.toThrow('lines 1, 2, 3, 4, 5 and 45 more');

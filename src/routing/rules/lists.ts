@@ -3,6 +3,7 @@ import { at, ConfigError, UsageError, unknownName } from '../../base/errors.ts';
 import type { Dialer } from '../../net/dialer.ts';
 import { ipFamily } from '../../net/ip.ts';
 import { type Entries, parseList } from './list-text.ts';
+import { parseEach } from './parse-each.ts';
 import type { ListOptions } from './schema.ts';
 
 export interface ListContext extends Context {
@@ -32,16 +33,19 @@ export function anyHolds(lists: readonly List[], host: string): boolean {
 export const isMissing = (list: List): boolean => list.entries === undefined;
 
 export function findLists(names: readonly string[], known: ReadonlyMap<string, List>): List[] {
-  return names.map((name, index) => {
+  return parseEach('list', names, (name) => {
     const list = known.get(name);
-    if (!list) throw new ConfigError(['list', index], unknownName('a list', name, known.keys()).message);
+    if (!list) throw unknownName('a list', name, known.keys());
     return list;
   });
 }
 
 /** Unlike a fetched list, this one can be mended, so a bad line is an error. */
 async function readList(path: string, context: Context): Promise<Entries> {
-  const entries = await parseList(context.readFile(path));
+  const bytes = context.readFile(path);
+  // A failed download leaves such a file, and so does a program that is about to write it.
+  if (bytes.length === 0) throw new UsageError(`${path} is empty: if that is meant, put a comment in it`);
+  const entries = await parseList(bytes);
   if (entries.badLines === 0) return entries;
   const lines = `${entries.badLines === 1 ? 'line' : 'lines'} ${entries.badLineNumbers}`;
   throw new UsageError(`${path}, ${lines}: write one name or network on each line, in UTF-8`);

@@ -7,6 +7,7 @@ import { writtenName } from '../dns/names.ts';
 import type { CountryOf } from './countries.ts';
 import { type DomainSet, domainMatcher } from './domains.ts';
 import { findLists, type List } from './lists.ts';
+import { parseEach } from './parse-each.ts';
 import type { RuleOptions } from './schema.ts';
 
 type PortRange = readonly [first: number, last: number];
@@ -25,10 +26,6 @@ export interface Rule {
   readonly resolves: boolean;
   readonly use: string | undefined;
   readonly rewrite: Partial<Address> | undefined;
-}
-
-function parseEach<T, R>(key: string, items: readonly T[], parse: (item: T) => R): R[] {
-  return items.map((item, index) => at([key, index], () => parse(item)));
 }
 
 function parsePorts(written: string | number): PortRange {
