@@ -136,7 +136,7 @@ class Rules implements RuleSet {
   }
 
   private refusal(index: number, target: Address, doubt: string): Match {
-    this.warn('refusing traffic, since a rule cannot be decided', { rule: index + 1, cause: doubt });
+    this.warn('refusing traffic, since a rule cannot be decided', { rule: `rules[${index}]`, cause: doubt });
     return { index, use: BLOCK, target, doubt };
   }
 }
