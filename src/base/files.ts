@@ -1,7 +1,8 @@
-import { closeSync, createReadStream, openSync, readSync } from 'node:fs';
+import { closeSync, createReadStream, openSync, readSync, statSync } from 'node:fs';
 import { codeOf, messageOf } from './errors.ts';
 import { encodingOf } from './text.ts';
 
+export const FOLDER_STAMP = 'folder';
 const READ_BYTES = 64 * 1024;
 const READ_PROBLEMS: Record<string, string> = {
   ENOENT: 'there is no such file',
@@ -13,6 +14,16 @@ const READ_PROBLEMS: Record<string, string> = {
 export function whyUnreadable(error: unknown): string {
   const code = codeOf(error);
   return code ? (READ_PROBLEMS[code] ?? code) : messageOf(error);
+}
+
+/** Changes whenever the file does, or is replaced. */
+export function stampOf(path: string): string {
+  try {
+    const stats = statSync(path);
+    return stats.isDirectory() ? FOLDER_STAMP : [stats.dev, stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs].join();
+  } catch (error) {
+    return codeOf(error) ?? 'unreadable';
+  }
 }
 
 /** A file, or standard input for `-`. Returns nothing if it holds more than `limit` bytes. */

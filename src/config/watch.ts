@@ -1,22 +1,21 @@
 // Notices changed files by polling what their paths lead to. Unlike the system's notifications, that sees alike a file
 // written in place, one renamed over, a link swapped anywhere in the path, and one on a network or container mount.
-import { statSync } from 'node:fs';
+
 import { codeOf } from '../base/errors.ts';
+import { FOLDER_STAMP, stampOf } from '../base/files.ts';
 import { fragmentsIn } from './fragments.ts';
 
 const POLL_MS = 500;
 /** A change counts once it has stood still this long, so that a file is not read half saved. */
 const SETTLE_MS = 200;
 
-function stampOf(path: string, withFragments: boolean): string {
+function stampOfAll(path: string, withFragments: boolean): string {
+  const stamp = stampOf(path);
+  if (stamp !== FOLDER_STAMP || !withFragments) return stamp;
   try {
-    const stats = statSync(path);
-    if (!stats.isDirectory()) return [stats.dev, stats.ino, stats.size, stats.mtimeMs, stats.ctimeMs].join();
-    return withFragments
-      ? fragmentsIn(path)
-          .map((file) => `${file} ${stampOf(file, false)}`)
-          .join('\n')
-      : 'folder';
+    return fragmentsIn(path)
+      .map((file) => `${file} ${stampOf(file)}`)
+      .join('\n');
   } catch (error) {
     return codeOf(error) ?? 'unreadable';
   }
@@ -35,7 +34,7 @@ export class Watcher {
 
   /** Call it before the files are read, so that no change falls between the reading and the watching. */
   add(paths: Iterable<string>): void {
-    for (const path of paths) if (!this.stamps.has(path)) this.stamps.set(path, stampOf(path, path === this.config));
+    for (const path of paths) if (!this.stamps.has(path)) this.stamps.set(path, stampOfAll(path, path === this.config));
   }
 
   keepOnly(paths: Iterable<string>): void {
@@ -46,7 +45,7 @@ export class Watcher {
 
   /** Takes the files as they are now for unchanged. */
   catchUp(): void {
-    this.stamps = new Map([...this.stamps.keys()].map((path) => [path, stampOf(path, path === this.config)]));
+    this.stamps = new Map([...this.stamps.keys()].map((path) => [path, stampOfAll(path, path === this.config)]));
   }
 
   /** `changed` is called again and again until `catchUp`. */
@@ -54,7 +53,7 @@ export class Watcher {
     const poll = (before: ReadonlyMap<string, string>): void => {
       const changes = new Map<string, string>();
       for (const [path, old] of this.stamps) {
-        const stamp = stampOf(path, path === this.config);
+        const stamp = stampOfAll(path, path === this.config);
         if (stamp !== old) changes.set(path, stamp);
       }
       const [first] = changes.keys();

@@ -36,7 +36,7 @@ export interface Lasting {
 
 /** Whether others' devices connect to it, so that it has to guard the network behind it. */
 export function isServerSide(options: InboundOptions): boolean {
-  return options.type === 'shadowsocks';
+  return options.type === 'shadowsocks' || (options.type === 'proxy' && Boolean(options.carriers?.length));
 }
 
 function warnIfOpen(options: InboundOptions, log: Log): void {

@@ -2,11 +2,11 @@
 import { readFileSync, statSync } from 'node:fs';
 import type { Context } from '../base/context.ts';
 import type { Counters } from '../base/counters.ts';
-import { codeOf, messageOf, UsageError } from '../base/errors.ts';
+import { UsageError } from '../base/errors.ts';
+import { stampOf, whyUnreadable } from '../base/files.ts';
 import { type Log, type LogFields, withFields } from '../base/log.ts';
 
 const MAX_FILE_BYTES = 256 * 1024 * 1024;
-const READ_FAILURES: Record<string, string> = { ENOENT: 'there is no such file', EACCES: 'permission is denied' };
 
 interface Lifecycle {
   start?(): void;
@@ -31,15 +31,6 @@ interface Part {
   readonly value: Lifecycle;
 }
 
-function stampOf(path: string): string {
-  try {
-    const { ino, size, ctimeNs } = statSync(path, { bigint: true });
-    return `${ino} ${size} ${ctimeNs}`;
-  } catch {
-    return '';
-  }
-}
-
 function readBounded(path: string): Buffer {
   try {
     const stats = statSync(path);
@@ -47,7 +38,7 @@ function readBounded(path: string): Buffer {
     if (stats.size > MAX_FILE_BYTES) throw new Error('it is larger than 256 MiB');
     return readFileSync(path);
   } catch (error) {
-    throw new UsageError(`cannot read ${path}: ${READ_FAILURES[codeOf(error) ?? ''] ?? messageOf(error)}`);
+    throw new UsageError(`cannot read ${path}: ${whyUnreadable(error)}`);
   }
 }
 

@@ -26,7 +26,9 @@ export function createDirect(
   resolver: Resolver,
   { sockets = systemSockets, socketOptions = {} }: DirectOptions = {},
 ): Dialer {
-  const eagerOptions = { ...socketOptions, sendsAtOnce: true };
+  const toProxy = { ...socketOptions, sendsAtOnce: true };
+  // Only a target is judged by `permits`. The way to a proxy is the one that a censor watches.
+  const toTarget = { ...toProxy, joinsLastAck: true };
   const udpOptions = { 4: socketOptions, 6: { ...socketOptions, ipv6Only: true } };
   const bindUdp = (family: 4 | 6) =>
     sockets.bindUdp(
@@ -40,7 +42,7 @@ export function createDirect(
     cancellation: Cancellation | undefined,
   ): Promise<Stream> {
     if (permits && !permits(to)) return Promise.reject(blockedTarget());
-    return sockets.connect(to, sendsAtOnce ? eagerOptions : socketOptions, cancellation);
+    return sockets.connect(to, sendsAtOnce ? (permits ? toTarget : toProxy) : socketOptions, cancellation);
   }
 
   function raceAddresses({ host: name, port }: Address, options: DialOptions): Promise<Stream> {

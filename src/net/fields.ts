@@ -59,7 +59,9 @@ export const inboundFields = {
   allowPrivate: z
     .boolean()
     .optional()
-    .describe('Whether clients may reach loopback and private targets. Default: false for shadowsocks, else true.'),
+    .describe(
+      'Whether clients may reach loopback and private targets. Default: false for shadowsocks and for a proxy with carriers, else true.',
+    ),
   handshakeTimeout: delay.optional().describe('How long a client has to make a valid request. Default: 60s.'),
   socket: listenSocket.optional().describe('Options of the listening socket.'),
   limits: limits.optional().describe('For all its clients together.'),

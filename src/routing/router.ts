@@ -10,6 +10,7 @@ import type { Flow, Mapping, MappingClient, Origin, Router } from '../net/inboun
 import type { Stream } from '../net/stream.ts';
 import type { Passage } from './dns/forwarder.ts';
 import type { Limiter } from './limits/limiter.ts';
+import { overLimit } from './limits/meter.ts';
 import type { MappingTable } from './mappings.ts';
 import { type PacketParts, RoutedPackets } from './routed-packets.ts';
 import { type Route, Steering, type SteeringParts } from './steering.ts';
@@ -25,7 +26,6 @@ export interface RouterParts extends SteeringParts {
 }
 
 const ownerOf = ({ key, source }: Origin): string => key ?? source.host;
-const overLimit = (): NetError => new NetError('EBLOCKED', 'a limit refuses this client');
 
 function dialOptions(flow: Flow, { permits }: Route, cancellation: Cancellation | undefined): DialOptions {
   return { cancellation, permits, asker: ownerOf(flow), sendsAtOnce: flow.hasData === true };

@@ -216,7 +216,7 @@ export function connectTcp(to: Address, options: SocketOptions, cancellation?: C
         check(calls.bind(fd, family, source, 0), 'bind');
       }
       if (sendsAtOnce && options.fastOpen) setOption(fd, 'TCP_FASTOPEN_CONNECT', 1);
-      else if (sendsAtOnce && !mptcp) setOption(fd, 'TCP_QUICKACK', 0);
+      else if (options.joinsLastAck && !mptcp) setOption(fd, 'TCP_QUICKACK', 0);
       const isPutOff = check(calls.connect(fd, family, to.host, to.port), 'connect') === 0;
       const socket = new NativeTcp(fd, to);
       socket.isHandshaking = isPutOff;

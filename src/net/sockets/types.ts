@@ -25,8 +25,10 @@ export interface SocketOptions {
   readonly ipv6Only?: boolean;
   /** For a UDP socket that serves clients: larger buffers, and replies from the address that each client used. */
   readonly serving?: boolean;
-  /** For a connection whose first bytes are at hand: they leave with the handshake's last packet. */
+  /** For a connection whose first bytes are at hand. */
   readonly sendsAtOnce?: boolean;
+  /** Those bytes leave with the handshake's last packet, which saves one but is unusual to see. */
+  readonly joinsLastAck?: boolean;
   /** The local address of a dialled connection, by family. */
   readonly source?: { readonly 4?: string; readonly 6?: string };
   /** 0 turns keep-alive off. */
