@@ -8,6 +8,7 @@ import { dns, dnsInbound } from '../routing/dns/schema.ts';
 import { sourceLimits } from '../routing/limits/schema.ts';
 import { blockOutbound, directOutbound, groupOutbound, outboundFields } from '../routing/outbounds/schema.ts';
 import { list, rule } from '../routing/rules/schema.ts';
+import { manager, managerAddress } from './manager-schema.ts';
 
 type Extended<Schemas extends readonly z.ZodObject[], Extra extends z.ZodRawShape> = {
   [Index in keyof Schemas]: z.ZodObject<Schemas[Index]['shape'] & Extra, z.core.$strict>;
@@ -66,6 +67,9 @@ export const configSchema = z.strictObject({
   dns: dns.optional().describe('How this program resolves names.'),
   limits: z.array(sourceLimits).optional().describe('Limits for ranges of clients.'),
   udp: udp.optional().describe('Bounds on UDP mappings.'),
+  manager: manager.optional().describe('Adds and removes Shadowsocks ports on request, as ss-manager does.'),
+  reportTo: managerAddress.optional().describe('A manager that is told the traffic of each Shadowsocks port.'),
+  user: z.string().min(1).optional().describe('The user to become once every port listens, by name or number.'),
   log: log.optional().describe('What is logged, and where.'),
 });
 
