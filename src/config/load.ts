@@ -1,5 +1,6 @@
-// text → tree → (variables, fragments) → native config.
+// text → tree → (a dialect, or variables and fragments) → native config.
 import { ConfigError, type ConfigPath, UsageError } from '../base/errors.ts';
+import { dialectOf } from './dialects/index.ts';
 import { merge } from './fragments.ts';
 import { decode } from './read/decode.ts';
 import { parseDocument } from './read/document.ts';
@@ -16,6 +17,8 @@ const SECTIONS = ['inbounds', 'outbounds', 'rules', 'lists'];
 
 export interface LoadedConfig {
   readonly config: Config;
+  /** For another tool's file: whose it is, and the role that was taken. */
+  readonly readAs?: string;
   readonly warnings: readonly string[];
   /** The files and folders that it names. */
   readonly paths: readonly string[];
@@ -32,22 +35,47 @@ function nativePart(tree: Node, environment: Environment): Node {
   return expandVariables({ ...tree, entries: new Map(entries) }, environment);
 }
 
-/** Throws a UsageError that holds no secret. */
-export async function loadConfig(source: Source, environment: Environment = process.env): Promise<LoadedConfig> {
-  const warnings: Problem[] = [];
-  const parts: Node[] = [];
+interface NativeTree {
+  readonly root: Node;
+  readonly warnings: readonly Problem[];
+  readonly files?: Iterable<string>;
+  readonly readAs?: string;
+}
+
+async function readNativeTree(source: Source, environment: Environment): Promise<NativeTree> {
+  const trees: Node[] = [];
   for (const { text, origin } of await source.read()) {
     const tree = await parseDocument(text, origin);
-    if (tree.kind !== 'null') parts.push(nativePart(tree, environment));
+    if (tree.kind !== 'null') trees.push(tree);
   }
-  if (parts.length === 0) throw new UsageError(`${source.name} is empty: winnow init writes a config to start from`);
-  const root = parts.reduce((earlier, later) => merge(earlier, later, warnings));
+  if (trees.length === 0) throw new UsageError(`${source.name} is empty: winnow init writes a config to start from`);
+
+  for (const tree of trees) {
+    const dialect = source.dialect ?? dialectOf(tree);
+    if (!dialect) continue;
+    // Merged, one file's server would send its clients through another file's outbound.
+    if (trees.length > 1) fail(tree.place, `only native fragments merge: run this ${dialect.name} file by itself`);
+    const { role, allows = { streamCiphers: false, plugins: [] } } = source;
+    const translation = await dialect.translate(tree, { environment, allows, role });
+    const readAs = [dialect.name, translation.role].filter(Boolean).join(', ');
+    return { root: translation.toTree(), warnings: translation.warnings, files: translation.files, readAs };
+  }
+
+  const warnings: Problem[] = [];
+  const parts = trees.map((tree) => nativePart(tree, environment));
+  return { root: parts.reduce((earlier, later) => merge(earlier, later, warnings)), warnings };
+}
+
+/** Throws a UsageError that holds no secret. */
+export async function loadConfig(source: Source, environment: Environment = process.env): Promise<LoadedConfig> {
+  const { root, warnings, files = [], readAs } = await readNativeTree(source, environment);
   const { value: config, paths } = decode(root, configSchema, { unknownKeys: 'error' });
 
   return {
     config,
-    warnings: warnings.map(formatProblem),
-    paths,
+    readAs,
+    warnings: [...new Set(warnings.map(formatProblem))],
+    paths: [...paths, ...files],
     placeOf: (path) => locate(root, path).place,
     async locating(build) {
       try {

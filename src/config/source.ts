@@ -4,6 +4,7 @@ import { dirname, resolve } from 'node:path';
 import { UsageError } from '../base/errors.ts';
 import { readWhole, whyUnreadable } from '../base/files.ts';
 import { decodeText } from '../base/text.ts';
+import type { Allows, Dialect, Role } from './dialects/dialect.ts';
 import { fragmentsIn } from './fragments.ts';
 import type { Origin } from './read/tree.ts';
 
@@ -16,7 +17,15 @@ export interface Text {
   readonly text: string;
 }
 
-export interface Source {
+/** What the user says about a config, beside its content. */
+export interface Reading {
+  /** In place of detection. */
+  readonly dialect?: Dialect;
+  readonly role?: Role;
+  readonly allows?: Allows;
+}
+
+export interface Source extends Reading {
   readonly name: string;
   /** Absent for standard input and for a pipe, which can be read only once. */
   readonly path?: string;
@@ -62,14 +71,15 @@ function isPipe(path: string): boolean {
 }
 
 /** `-` is standard input. */
-export function openSource(given: string): Source {
+export function openSource(given: string, reading: Reading = {}): Source {
   if (given.includes('://')) throw new UsageError('this takes a config file: for a link, use winnow connect');
   if (given === '-' || isPipe(given)) {
     const name = given === '-' ? 'standard input' : given;
     let texts: Promise<Text[]> | undefined;
-    return { name, read: () => (texts ??= readTexts([[given, { name, folder: process.cwd() }]])) };
+    return { ...reading, name, read: () => (texts ??= readTexts([[given, { name, folder: process.cwd() }]])) };
   }
   return {
+    ...reading,
     name: given,
     path: resolve(given),
     read: async () => readTexts(filesAt(given).map((name) => [name, { name, folder: dirname(resolve(name)) }])),

@@ -24,7 +24,7 @@ function formatPath(path: ConfigPath): string {
 }
 
 export function formatProblem({ place, path = [], message }: Problem): string {
-  return [formatPlace(place), formatPath(path), message].filter(Boolean).join(': ');
+  return [formatPlace(place), formatPath(place.path ?? path), message].filter(Boolean).join(': ');
 }
 
 /** Its message has a line for each problem. */

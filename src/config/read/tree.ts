@@ -10,8 +10,11 @@ export interface Origin {
 
 export interface Place {
   readonly origin: Origin;
+  /** 0 for what has no lines, such as a flag. */
   readonly line: number;
   readonly column: number;
+  /** In a translated config: the path to show, which is that in the original. */
+  readonly path?: ConfigPath;
 }
 
 export interface ScalarNode {
@@ -54,7 +57,7 @@ export const TOO_DEEP = `this is nested more than ${MAX_DEPTH} deep`;
 export const TOO_MANY = 'there are too many values: move long lists of names and networks to list files';
 
 export function formatPlace({ origin, line, column }: Place): string {
-  return `${origin.name}:${line}:${column}`;
+  return line === 0 ? origin.name : `${origin.name}:${line}:${column}`;
 }
 
 /** Returns the function that finds the place of an offset in `text`. */
@@ -83,4 +86,25 @@ export function locate(root: Node, path: ConfigPath): Entry {
     found = { place: entry && value.kind !== 'scalar' ? entry.place : value.place, value };
   }
   return found;
+}
+
+/** The tree of a plain value. A node is where `placeAt` says, or else where its parent is. */
+export function treeOf(
+  value: unknown,
+  outer: Place,
+  placeAt: (path: ConfigPath) => Place | undefined = () => undefined,
+  path: ConfigPath = [],
+): Node {
+  const place = placeAt(path) ?? outer;
+  if (value === null || value === undefined) return { kind: 'null', place };
+  if (typeof value !== 'object')
+    return { kind: 'scalar', place, text: String(value), quoted: typeof value === 'string' };
+  const child = (item: unknown, step: string | number): Node => treeOf(item, place, placeAt, [...path, step]);
+  if (Array.isArray(value)) return { kind: 'list', place, items: value.map(child) };
+  const entries = new Map<string, Entry>();
+  for (const [key, item] of Object.entries(value)) {
+    const node = item === undefined ? undefined : child(item, key);
+    if (node) entries.set(key, { place: node.place, value: node });
+  }
+  return { kind: 'map', place, entries };
 }

@@ -1,0 +1,10 @@
+// The dialects, in the order in which they are asked. Each translator loads on first use.
+import type { Node } from '../read/tree.ts';
+import { type Dialect, hasAnyKey } from './dialect.ts';
+
+const DIALECTS: readonly Dialect[] = [];
+
+/** Returns nothing for a native config, and for what nobody knows: the native reader names its keys. */
+export function dialectOf(tree: Node): Dialect | undefined {
+  return hasAnyKey(tree, 'inbounds', 'outbounds') ? undefined : DIALECTS.find((dialect) => dialect.detects(tree));
+}
