@@ -7,6 +7,7 @@ import type { ClientCarrierOptions, ServerCarrierOptions } from './schemas.ts';
 type AnyCarrier = Carrier<ClientCarrierOptions, ServerCarrierOptions>;
 
 const CARRIERS: Record<ClientCarrierOptions['type'] | ServerCarrierOptions['type'], () => Promise<AnyCarrier>> = {
+  plugin: () => import('./plugin/carrier.ts'),
   tls: () => import('./tls/carrier.ts'),
 };
 

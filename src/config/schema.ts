@@ -2,8 +2,10 @@
 import { z } from 'zod';
 import { delay, duration, path } from '../base/fields.ts';
 import { LOG_LEVELS } from '../base/log.ts';
+import { allowPlugins } from '../carriers/plugin/schema.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from '../protocols/schemas.ts';
+import { allowStreamCipher } from '../protocols/shadowsocks/schema.ts';
 import { dns, dnsInbound } from '../routing/dns/schema.ts';
 import { sourceLimits } from '../routing/limits/schema.ts';
 import { blockOutbound, directOutbound, groupOutbound, outboundFields } from '../routing/outbounds/schema.ts';
@@ -37,7 +39,7 @@ const typedOutbound = z.discriminatedUnion('type', [
   ...extendEach(OUTBOUND_SCHEMAS, proxyFields),
 ]);
 
-const outbound = z.union([link, z.strictObject({ link, ...proxyFields }), typedOutbound]);
+const outbound = z.union([link, z.strictObject({ link, allowStreamCipher, ...proxyFields }), typedOutbound]);
 
 const log = z.strictObject({
   level: z.enum(LOG_LEVELS).optional().describe('Default: info.'),
@@ -66,6 +68,7 @@ export const configSchema = z.strictObject({
   countries: path.optional().describe('An mmdb file that gives the country of an address.'),
   dns: dns.optional().describe('How this program resolves names.'),
   limits: z.array(sourceLimits).optional().describe('Limits for ranges of clients.'),
+  allowPlugins: allowPlugins.optional(),
   udp: udp.optional().describe('Bounds on UDP mappings.'),
   manager: manager.optional().describe('Adds and removes Shadowsocks ports on request, as ss-manager does.'),
   reportTo: managerAddress.optional().describe('A manager that is told the traffic of each Shadowsocks port.'),

@@ -13,8 +13,8 @@ export interface Holder {
 export function holdersOf(inbound: InboundOptions): Holder[] {
   const listed = 'keys' in inbound ? inbound.keys : 'users' in inbound ? inbound.users : undefined;
   return (listed ?? []).map((entry) => {
-    const [id, method] = 'id' in entry ? [entry.id, entry.method.toLowerCase()] : [entry.name, ''];
-    return { id, credential: JSON.stringify([id, method, entry.password]), limits: entry.limits };
+    const [id, method, key] = 'id' in entry ? [entry.id, entry.method.toLowerCase(), entry.key] : [entry.name, ''];
+    return { id, credential: JSON.stringify([id, method, entry.password, key]), limits: entry.limits };
   });
 }
 

@@ -76,7 +76,7 @@ export function readOutbounds(config: Config): Outbounds {
   ]);
   for (const [name, written] of Object.entries(config.outbounds ?? {})) {
     at(['outbounds', name], () => {
-      const options = expandOutbound(written);
+      const options = expandOutbound(written, config.allowPlugins);
       if (outbounds.has(name) && options.type !== name) throw new UsageError(`"${name}" has to be of type ${name}`);
       if ('via' in options && options.via !== undefined && options.socket) {
         throw new ConfigError(['socket'], 'with "via", the sockets belong to the last hop: set this there');

@@ -104,7 +104,8 @@ class Decoder {
   private scalar(node: ScalarNode, schema: Schema, path: ConfigPath): unknown {
     const { text } = node;
     if (schema._zod.def.type === 'string') {
-      return z.globalRegistry.get(schema)?.format === 'path' ? this.path(node, path) : text;
+      const format = z.globalRegistry.get(schema)?.format;
+      return format === 'path' || (format === 'program' && text.includes('/')) ? this.path(node, path) : text;
     }
     if (!(schema instanceof z.ZodNumber)) {
       return (

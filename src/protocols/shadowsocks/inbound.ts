@@ -155,7 +155,10 @@ class Server {
 }
 
 function readKeys(options: ShadowsocksInboundOptions, log: Log): KeyRing {
-  const keys = options.keys.map(({ id, method, password }) => ({ id, secret: parseSecret(method, password) }));
+  const keys = options.keys.map(({ id, method, password, key }) => ({
+    id,
+    secret: parseSecret(method, password, key),
+  }));
   const long = keys.find(({ secret }) => secret.identityKeys.length > 1);
   if (long) throw new UsageError(`key "${long.id}" has several identity keys, and a server takes one`);
   const weak = keys.filter(({ secret }) => isWeak(secret));

@@ -1,12 +1,13 @@
 // ss://USER@host:port[/?plugin=…&prefix=…][#name], where USER is "method:password" in base64 or percent-encoded
 // (SIP002), and the older ss://BASE64(method:password@host:port)[#name].
 import { isUtf8 } from 'node:buffer';
+import { type Allows, NOTHING_ALLOWED, PLUGIN_NAME } from '../../base/allows.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { decodeEscapes, ESCAPE_ADVICE, parseServer, refuse, splitAt, splitFirst, tidyLink } from '../link-text.ts';
 import { isUnencrypted, UNENCRYPTED } from './methods.ts';
 import { checkPrefix } from './prefix.ts';
 import type { ShadowsocksOutboundOptions } from './schema.ts';
-import { parseSecret } from './secret.ts';
+import { parseSecret, parseStreamSecret } from './secret.ts';
 
 export interface Link extends Address {
   readonly method: string;
@@ -33,6 +34,9 @@ export function cleanLink(pasted: string): string {
 
 /** The method under its own name, and a password that suits it. */
 function checkKey(method: string, password: string): Pick<Link, 'method' | 'password'> {
+  // Reading a link is harmless. Using it takes the user's consent.
+  const stream = parseStreamSecret({ method, password, allowStreamCipher: true });
+  if (stream) return { method: stream.method.name, password };
   return { method: isUnencrypted(method) ? UNENCRYPTED : parseSecret(method, password).method.name, password };
 }
 
@@ -112,12 +116,39 @@ export function formatLink(link: Link): string {
   return `ss://${user}@${server}${query.length > 0 ? `/?${query.join('&')}` : ''}${fragment}`;
 }
 
-export function outboundFromLink(link: Link): ShadowsocksOutboundOptions {
-  const { method, password, plugin, prefix } = link;
-  if (plugin !== undefined) {
-    const shown = /^[\w.-]{1,64}$/.test(plugin) ? `the plugin "${plugin}"` : 'a plugin';
-    refuse(`the link needs ${shown}, and winnow neither runs plugins nor connects without one: ask for a plain link`);
+export interface PluginCarrier {
+  type: 'plugin';
+  program: string;
+  options?: string;
+}
+
+/** For a plugin that somebody else names, in a link or a fetched document. Throws a UsageError unless it is allowed. */
+export function allowedPlugin(program: string, options: string | undefined, { plugins }: Allows): PluginCarrier {
+  if (!PLUGIN_NAME.test(program)) {
+    refuse('this server needs a plugin that is given as a path or a command, and only a bare name can be allowed');
   }
-  const server = formatAddress(link);
-  return { type: 'shadowsocks', server, method, password, ...(prefix !== undefined && { prefix }) };
+  if (!plugins.includes(program)) {
+    refuse(
+      `this server needs the plugin "${program}". If you trust both, allow it with --allow-plugin ${program}, WINNOW_ALLOW_PLUGINS or allowPlugins`,
+    );
+  }
+  return { type: 'plugin', program, ...(options && { options }) };
+}
+
+/** Throws a UsageError if the link asks for a plugin or a stream cipher that is not allowed. */
+export function outboundFromLink(
+  link: Link,
+  allows = NOTHING_ALLOWED,
+): ShadowsocksOutboundOptions & { carriers?: PluginCarrier[] } {
+  const { method, password, plugin, pluginOptions, prefix } = link;
+  const isStream = parseStreamSecret({ method, password, allowStreamCipher: allows.streamCiphers }) !== undefined;
+  return {
+    type: 'shadowsocks',
+    server: formatAddress(link),
+    method,
+    password,
+    ...(isStream && { allowStreamCipher: true }),
+    ...(prefix !== undefined && { prefix }),
+    ...(plugin !== undefined && { carriers: [allowedPlugin(plugin, pluginOptions, allows)] }),
+  };
 }

@@ -37,6 +37,42 @@ export function isUnencrypted(text: string): boolean {
   return /^(none|plain)$/i.test(text.trim());
 }
 
+/** Kept apart from `METHODS`, so that nothing which makes a key can come upon one. */
+export interface StreamMethod {
+  readonly name: string;
+  readonly keyBytes: number;
+  readonly ivBytes: number;
+}
+
+export const STREAM_METHODS: readonly StreamMethod[] = [
+  ...[128, 192, 256].flatMap((bits) =>
+    [`aes-${bits}-ctr`, `aes-${bits}-cfb`, `camellia-${bits}-cfb`].map((name) => ({
+      name,
+      keyBytes: bits / 8,
+      ivBytes: 16,
+    })),
+  ),
+  { name: 'chacha20-ietf', keyBytes: 32, ivBytes: 12 },
+  { name: 'chacha20', keyBytes: 32, ivBytes: 8 },
+  { name: 'salsa20', keyBytes: 32, ivBytes: 8 },
+  { name: 'bf-cfb', keyBytes: 16, ivBytes: 8 },
+  { name: 'rc4-md5', keyBytes: 16, ivBytes: 16 },
+];
+
+const OBSOLETE = /^(table|rc4|(cast5|des|idea|rc2|seed)-cfb)$/;
+
+export function findStreamMethod(text: string): StreamMethod | undefined {
+  const name = text.trim().toLowerCase();
+  return STREAM_METHODS.find((known) => known.name === name);
+}
+
+export function streamCipherRefusal({ name }: StreamMethod, advice: string): UsageError {
+  return new UsageError(
+    `${name} is a stream cipher, whose traffic others can alter, probe and decrypt without the password: ${advice}`,
+  );
+}
+
+/** An AEAD method. */
 export function findMethod(text: string): Method {
   const name = text.trim().toLowerCase();
   const method = METHODS.find((known) => known.name === (ALIASES.get(name) ?? name));
@@ -45,5 +81,12 @@ export function findMethod(text: string): Method {
   const shown = /^(aes|x?chacha|camellia|salsa|rc[24]|bf-|2022-|aead_|table$)[\w-]{0,30}$/.test(name);
   const choices = METHODS.map((known) => known.name).join(', ');
   if (isUnencrypted(name)) throw new UsageError(`"${name}" encrypts nothing and has no key: use one of ${choices}`);
+  const stream = findStreamMethod(name);
+  if (stream) throw streamCipherRefusal(stream, `use one of ${choices}`);
+  if (OBSOLETE.test(name))
+    throw new UsageError(`the cipher "${name}" is obsolete and never supported: use one of ${choices}`);
+  if (name.endsWith('-auth') && findStreamMethod(name.slice(0, -'-auth'.length))) {
+    throw new UsageError(`one-time auth, as in "${name}", is obsolete and never supported: use one of ${choices}`);
+  }
   throw new UsageError(`unknown cipher${shown ? ` "${name}"` : ''}: use one of ${choices}`);
 }

@@ -44,7 +44,7 @@ export function createOutbound(options: ShadowsocksOutboundOptions, context: Out
   const { via, log, counters } = context;
   const server = parseAddress(options.server);
   if (isUnencrypted(options.method)) return unencryptedClient(server, context);
-  const secret = parseSecret(options.method, options.password);
+  const secret = parseSecret(options.method, options.password, options.key);
   const prefix = options.prefix === undefined ? undefined : parsePrefix(options.prefix, secret.method);
   if (prefix?.length && leavesLittleSalt(prefix, secret.method)) {
     log.warn('the prefix leaves under 16 random bytes of salt: use a shorter one', { bytes: prefix.length });

@@ -1,5 +1,5 @@
 import { UsageError } from '../../base/errors.ts';
-import { findMethod, isUnencrypted, type Method } from './methods.ts';
+import { findMethod, findStreamMethod, isUnencrypted, type Method } from './methods.ts';
 
 /** With fewer random bytes in a salt, keys and nonces would repeat. */
 const LEAST_RANDOM_BYTES = 8;
@@ -19,6 +19,7 @@ export function parsePrefix(text: string, { name, keyBytes }: Method): Buffer {
 export function checkPrefix(text: string | undefined, method: string): void {
   if (!text) return;
   if (isUnencrypted(method)) throw new UsageError('the method "none" has no salt that a prefix could open');
+  if (findStreamMethod(method)) throw new UsageError('a stream cipher takes no prefix');
   parsePrefix(text, findMethod(method));
 }
 

@@ -2,9 +2,13 @@ import { z } from 'zod';
 import { UsageError } from '../../base/errors.ts';
 import { acceptedBy } from '../../base/fields.ts';
 import { address, inboundFields, limits, network } from '../../net/fields.ts';
-import { isUnencrypted } from './methods.ts';
 import { checkPrefix } from './prefix.ts';
-import { parseSecret } from './secret.ts';
+import { checkKey } from './secret.ts';
+
+export const allowStreamCipher = z
+  .boolean()
+  .optional()
+  .describe('Accepts a stream cipher such as aes-256-cfb, which is broken. Default: false.');
 
 const secretFields = {
   method: z.string().describe('The cipher, such as chacha20-ietf-poly1305 or 2022-blake3-aes-256-gcm.'),
@@ -12,12 +16,13 @@ const secretFields = {
     .string()
     .optional()
     .describe('For a 2022 method, the key in base64, or "identity key:user key". Only "none" needs none.'),
+  key: z.string().optional().describe('The master key in base64, in place of a password.'),
+  allowStreamCipher,
 };
 
 const key = z.strictObject({ id: z.string().min(1), ...secretFields, limits: limits.optional() }).superRefine(
-  acceptedBy(({ method, password }) => {
-    if (isUnencrypted(method)) return;
-    if (parseSecret(method, password).identityKeys.length > 1) throw new UsageError('a server takes one identity key');
+  acceptedBy((options) => {
+    if ((checkKey(options)?.identityKeys.length ?? 0) > 1) throw new UsageError('a server takes one identity key');
   }),
 );
 
@@ -39,9 +44,9 @@ export const shadowsocksOutbound = z
       .describe('The first bytes of each TCP salt. Default: six random printable ones. Empty: a fully random salt.'),
   })
   .superRefine(
-    acceptedBy(({ method, password, prefix }) => {
-      if (!isUnencrypted(method)) parseSecret(method, password);
-      checkPrefix(prefix, method);
+    acceptedBy((options) => {
+      checkKey(options);
+      checkPrefix(options.prefix, options.method);
     }),
   );
 

@@ -1,10 +1,34 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { UsageError } from '../../base/errors.ts';
-import { findMethod, type Method } from './methods.ts';
+import {
+  findMethod,
+  findStreamMethod,
+  isUnencrypted,
+  type Method,
+  type StreamMethod,
+  streamCipherRefusal,
+} from './methods.ts';
+
+/** A key as a config writes it. */
+export interface KeyOptions {
+  readonly method: string;
+  readonly password?: string;
+  /** The master key in base64. */
+  readonly key?: string;
+  readonly allowStreamCipher?: boolean;
+}
+
+export interface StreamSecret {
+  readonly method: StreamMethod;
+  readonly key: Buffer;
+}
+
+const BASE64 = /^[\w+/-]+={0,2}$/;
 
 /** What a method and a password stand for. */
 export interface Secret {
   readonly method: Method;
+  /** The password, or the text of the raw key that stands in its place. */
   readonly password: string;
   /** The master key of 2017, or the user's key of 2022. */
   readonly key: Buffer;
@@ -21,19 +45,36 @@ function keyFromPassword(password: string, length: number): Buffer {
 
 function decodeKey(text: string, { name, keyBytes }: Method): Buffer {
   const key = Buffer.from(text, 'base64');
-  if (/^[\w+/-]+={0,2}$/.test(text) && key.length === keyBytes) return key;
+  if (BASE64.test(text) && key.length === keyBytes) return key;
   throw new UsageError(
     `${name} needs a password that is ${keyBytes} bytes in base64, as "openssl rand -base64 ${keyBytes}" makes`,
   );
 }
 
-/** Throws a UsageError, which never holds the password, if the two do not make a key. */
-export function parseSecret(methodName: string, password: string | undefined): Secret {
+function passwordOrKey(password: string | undefined, rawKey: string | undefined): string {
+  if (password !== undefined && rawKey !== undefined) throw new UsageError('give a password or a key, not both');
+  const text = password ?? rawKey;
+  if (text === undefined) throw new UsageError('the password is missing');
+  if (text === '') throw new UsageError(`the ${password === undefined ? 'key' : 'password'} is empty`);
+  return text;
+}
+
+/** Of a raw key that is too long, libev takes the leading bytes, and so do we. */
+function masterKey(text: string, isRaw: boolean, { name, keyBytes }: Method | StreamMethod): Buffer {
+  if (!isRaw) return keyFromPassword(text, keyBytes);
+  const key = Buffer.from(text, 'base64');
+  if (BASE64.test(text) && key.length >= keyBytes) return key.subarray(0, keyBytes);
+  throw new UsageError(
+    `${name} needs a key that is ${keyBytes} bytes in base64, as "openssl rand -base64 ${keyBytes}" makes`,
+  );
+}
+
+/** Throws a UsageError, which never holds the password, if these do not make an AEAD key. */
+export function parseSecret(methodName: string, given: string | undefined, rawKey?: string): Secret {
   const method = findMethod(methodName);
-  if (password === undefined) throw new UsageError('the password is missing');
-  if (password === '') throw new UsageError('the password is empty');
+  const password = passwordOrKey(given, rawKey);
   if (method.edition === 2017) {
-    return { method, password, key: keyFromPassword(password, method.keyBytes), identityKeys: [] };
+    return { method, password, key: masterKey(password, rawKey !== undefined, method), identityKeys: [] };
   }
   const identityKeys = password.split(':').map((text) => decodeKey(text, method));
   const key = identityKeys.pop() as Buffer;
@@ -41,6 +82,25 @@ export function parseSecret(methodName: string, password: string | undefined): S
     throw new UsageError(`${method.name} takes one key: keys joined by ":" need an AES method`);
   }
   return { method, password, key, identityKeys };
+}
+
+/** Nothing for another kind of method. Throws a UsageError unless the user has opted in. */
+export function parseStreamSecret(options: KeyOptions): StreamSecret | undefined {
+  const method = findStreamMethod(options.method);
+  if (!method) return undefined;
+  if (!options.allowStreamCipher) {
+    throw streamCipherRefusal(
+      method,
+      `move to an AEAD method. Until then, set allowStreamCipher: true beside it, or for a link or another tool's config give --allow-stream-ciphers or WINNOW_ALLOW_STREAM_CIPHERS=1`,
+    );
+  }
+  return { method, key: masterKey(passwordOrKey(options.password, options.key), options.key !== undefined, method) };
+}
+
+/** Checks a key of any method, and returns its secret if that is an AEAD one. */
+export function checkKey(options: KeyOptions): Secret | undefined {
+  if (isUnencrypted(options.method) || parseStreamSecret(options)) return undefined;
+  return parseSecret(options.method, options.password, options.key);
 }
 
 export function generatePassword(method: Method): string {
