@@ -88,7 +88,17 @@ export function readOutbounds(config: Config): Outbounds {
   return outbounds;
 }
 
-async function withPolicies(options: Dialled, inner: Outbound): Promise<Dialer> {
+async function withPolicies(options: Dialled, created: Outbound, { counters }: Context): Promise<Dialer> {
+  const { rewrite, speed } = options;
+  let inner: Dialer = created;
+  if (rewrite !== undefined) {
+    const { withRewrite } = await import('../routing/rewrite.ts');
+    inner = at(['rewrite'], () => withRewrite(created, rewrite));
+  }
+  if (speed !== undefined) {
+    const { withSpeed } = await import('../routing/outbounds/speed.ts');
+    inner = withSpeed(inner, speed, () => counters.add('udp.droppedReply'));
+  }
   // A group's members have timeouts of their own, and one around them all would cut the failover short.
   const dialer = 'of' in options && !options.dial ? inner : withDialPolicy(inner, options.dial ?? {});
   return options.idle ? (await import('../routing/outbounds/idle.ts')).withIdleLimits(dialer, options.idle) : dialer;
@@ -137,14 +147,14 @@ export class OutboundGraph {
     const recipe = { name: key, options, dependencies: [ground.dialer, ...members], logFields: { outbound: name } };
     const build = async (context: Context): Promise<Way & Pick<Outbound, 'start' | 'close'>> => {
       const inner = await create(options, ground.dialer, members, context);
-      const dialer = await withPolicies(options, inner);
+      const dialer = await withPolicies(options, inner, context);
       const carriesUdp = dialer.openPackets !== undefined;
       if (!carriesUdp && ground.way)
         context.log.warn('a hop of this chain carries no UDP, so its datagrams are dropped');
       const step: Step = {
         name,
         type: options.type,
-        server: 'server' in options ? options.server : undefined,
+        server: 'server' in options ? options.server : options.rewrite,
         ...('of' in options ? { members: members.map((member) => member.step) } : { via: ground.way?.step }),
         carriesUdp,
       };

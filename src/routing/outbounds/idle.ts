@@ -3,6 +3,7 @@ import { parseDuration } from '../../base/units.ts';
 import type { Dialer } from '../../net/dialer.ts';
 import { NetError } from '../../net/errors.ts';
 import { Layer, type Stream } from '../../net/stream.ts';
+import { withLayer } from './layered.ts';
 import type { IdleOptions } from './schema.ts';
 
 type Phase = keyof IdleOptions;
@@ -66,21 +67,5 @@ export function withIdleLimits(dialer: Dialer, { both, uplink = both, downlink =
   if (uplink === undefined && downlink === undefined) return dialer;
   const clock = (time: string | undefined) => (time === undefined ? undefined : new Deadlines(parseDuration(time)));
   const clocks: Clocks = { both: clock(both), uplink: clock(uplink), downlink: clock(downlink) };
-  const bind = dialer.bind?.bind(dialer);
-  return {
-    connect: async (target, options) => new IdleLimited(await dialer.connect(target, options), clocks),
-    openPackets: dialer.openPackets?.bind(dialer),
-    bind:
-      bind &&
-      (async (peer, options) => {
-        const binding = await bind(peer, options);
-        const accepted = binding.accepted.then(({ stream, from }) => ({
-          stream: new IdleLimited(stream, clocks),
-          from,
-        }));
-        // The caller may be cancelled before it looks at this.
-        accepted.catch(() => {});
-        return { address: binding.address, accepted };
-      }),
-  };
+  return withLayer(dialer, (stream) => new IdleLimited(stream, clocks));
 }

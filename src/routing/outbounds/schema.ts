@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { delay } from '../../base/fields.ts';
-import { socketFields } from '../../net/fields.ts';
+import { delay, path } from '../../base/fields.ts';
+import { limitFields, socketFields } from '../../net/fields.ts';
 
 const socket = z.strictObject({
   sourceIpv4: z.ipv4().optional().describe('The local address for IPv4.'),
@@ -35,6 +35,8 @@ const localFields = {
   socket: socket.optional().describe("Options of this machine's sockets. Not with via, whose last hop owns those."),
   dial: dial.optional().describe('How long and how often to try.'),
   idle: idle.optional().describe('How long a connection may be silent. Default: for ever.'),
+  speed: limitFields.speed.describe('For each connection, each way.'),
+  rewrite: z.string().optional().describe('The target to use instead: host:port, host, or :port. TCP only.'),
 };
 
 /** The keys that every proxy and group has. */
@@ -68,6 +70,17 @@ export const groupOutbound = z.strictObject({
   ...outboundFields,
 });
 
+export const dynamicOutbound = z.strictObject({
+  type: z.literal('dynamic'),
+  url: z.string().describe('The dynamic key: ssconf://… or https://….'),
+  refresh: delay.optional().describe('How often to fetch it. Default: 1h.'),
+  ca: path.optional().describe("The certificates to trust, in PEM. Default: Node's own."),
+  allowStreamCipher: z.boolean().optional().describe('Lets the document name a stream cipher. Default: false.'),
+  ...outboundFields,
+});
+
+export type DynamicOptions = z.infer<typeof dynamicOutbound>;
+export type SpeedOptions = NonNullable<z.infer<typeof limitFields.speed>>;
 export type OutboundSocketOptions = z.infer<typeof socket>;
 export type DialPolicyOptions = z.infer<typeof dial>;
 export type IdleOptions = z.infer<typeof idle>;

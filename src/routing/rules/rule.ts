@@ -1,9 +1,9 @@
 // One rule, from its options.
+
 import { at, ConfigError, UsageError } from '../../base/errors.ts';
-import { type Address, parseHost, parsePort } from '../../net/address.ts';
+import { type Address, parsePort } from '../../net/address.ts';
 import { NetworkSet, parseNetwork } from '../../net/cidr.ts';
-import { ipFamily } from '../../net/ip.ts';
-import { writtenName } from '../dns/names.ts';
+import { parseRewrite } from '../rewrite.ts';
 import type { CountryOf } from './countries.ts';
 import { type DomainSet, domainMatcher } from './domains.ts';
 import { findLists, type List } from './lists.ts';
@@ -47,15 +47,6 @@ function countryTest(written: readonly string[], countryOf: CountryOf | undefine
   const codes = new Set<string | undefined>(parseEach('country', written, parseCountry));
   if (!countryOf) throw new ConfigError(['country'], 'this needs a database: name an mmdb file under countries');
   return (address) => codes.has(countryOf(address));
-}
-
-function parseRewrite(text: string): Partial<Address> {
-  const [, host = text, port] = (ipFamily(text) === 0 && /^(\[.*\]|[^:]*):([^:]*)$/.exec(text)) || [];
-  if (port !== undefined && parsePort(port) === 0) throw new UsageError('port 0 cannot be a target');
-  return {
-    host: host === '' && port !== undefined ? undefined : (writtenName(host) ?? parseHost(host)),
-    port: port === undefined ? undefined : parsePort(port),
-  };
 }
 
 export async function createRule(

@@ -1,0 +1,23 @@
+// Another target in place of the one that was asked for, in a rule or on an outbound.
+import { UsageError } from '../base/errors.ts';
+import { type Address, parseHost, parsePort } from '../net/address.ts';
+import type { Dialer } from '../net/dialer.ts';
+import { ipFamily } from '../net/ip.ts';
+import { writtenName } from './dns/names.ts';
+
+export function parseRewrite(text: string): Partial<Address> {
+  const [, host = text, port] = (ipFamily(text) === 0 && /^(\[.*\]|[^:]*):([^:]*)$/.exec(text)) || [];
+  if (port !== undefined && parsePort(port) === 0) throw new UsageError('port 0 cannot be a target');
+  return {
+    host: host === '' && port !== undefined ? undefined : (writtenName(host) ?? parseHost(host)),
+    port: port === undefined ? undefined : parsePort(port),
+  };
+}
+
+/** It carries no datagrams and accepts no connections, whose senders could not be told back as they were asked for. */
+export function withRewrite(dialer: Dialer, text: string): Dialer {
+  const { host, port } = parseRewrite(text.trim());
+  return {
+    connect: (target, options) => dialer.connect({ host: host ?? target.host, port: port ?? target.port }, options),
+  };
+}
