@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
+import { NOTHING_ALLOWED } from '../base/allows.ts';
 import { UsageError } from '../base/errors.ts';
-import type { LogLevel } from '../base/log.ts';
+import type { Log, LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import { type Address, parseAddress } from '../net/address.ts';
 import { isLoopback, isUnspecified } from '../net/ip.ts';
@@ -10,6 +11,7 @@ import { runUntilSignalled } from './service.ts';
 
 interface ConnectFlags extends LinkFlags {
   listen: string;
+  data?: string;
   logLevel: LogLevel;
 }
 
@@ -20,25 +22,53 @@ function isSamePort(own: Address, server: Address): boolean {
   return isUnspecified(own.host) ? isLoopback(hostOf(server)) : hostOf(own) === hostOf(server);
 }
 
+/** What a dynamic key leads to, saved in a file. */
+const IS_DOCUMENT = /^\s*(\{|"?[\w$]+"?:\s)/m;
+
+async function connectByDocument(text: string, flags: ConnectFlags): Promise<void> {
+  const { asLocalProxy, readAccessKey } = await import('../config/dialects/outline/access-key.ts');
+  const { formatProblem } = await import('../config/read/problems.ts');
+  const origin = { name: 'the key', folder: process.cwd() };
+  const key = await readAccessKey(text, origin, { allows: NOTHING_ALLOWED, isFetched: true });
+  const { config, warnings } = asLocalProxy(key, flags.listen);
+  const log = openLog({ level: flags.logLevel });
+  for (const warning of warnings) log.warn('mind the key', { note: formatProblem(warning) });
+  await runUntilSignalled({ config, log });
+}
+
+/** Only a dynamic key has anything to keep. The folder's name shows no part of it. */
+async function dataFolderFor(url: string, { data }: ConnectFlags, log: Log): Promise<string | undefined> {
+  const { openDataFolder, openDataFolderOf } = await import('./data-folder.ts');
+  return data === undefined ? openDataFolderOf(`${url}/dynamic-key`, log) : openDataFolder(data, log);
+}
+
 async function connect(argument: string | undefined, flags: ConnectFlags): Promise<void> {
-  const { expandOutbound } = await import('../config/links.ts');
+  const { expandOutbound, mayBeDynamicKey } = await import('../config/links.ts');
   const { listen } = flags;
   const own = from('--listen', () => parseAddress(listen, '::'));
-  const server = expandOutbound(await readLink(argument, flags));
+  const link = await readLink(argument, flags);
+  if (IS_DOCUMENT.test(link)) return connectByDocument(link, flags);
+  const server = expandOutbound(link);
   if ('server' in server && isSamePort(own, parseAddress(server.server))) {
     throw new UsageError('the link names the port that this proxy would listen on: give --listen another');
   }
   const log = openLog({ level: flags.logLevel });
   await runUntilSignalled({
-    config: { inbounds: { proxy: { type: 'proxy', listen } }, outbounds: { server }, default: 'server' },
+    config: {
+      inbounds: { proxy: { type: 'proxy', listen } },
+      outbounds: { server: mayBeDynamicKey(link) ? link : server },
+      default: 'server',
+    },
     log,
+    stateFolder: server.type === 'dynamic' ? await dataFolderFor(server.url, flags, log) : undefined,
   });
 }
 
 export function addConnect(program: Command): void {
-  acceptLink(program.command('connect'), 'an ss://, socks5://, http:// or https:// link')
+  acceptLink(program.command('connect'), 'an ss://, socks5://, http:// or https:// link, or a dynamic key')
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')
     .option('--listen <host:port>', 'where applications reach the proxy', '127.0.0.1:1080')
+    .option('--data <folder>', "where a dynamic key's last good copy is kept (default: in the user's state folder)")
     .addOption(logLevelOption())
     .addHelpText('after', examples("winnow connect 'ss://…'", 'winnow connect --link-file key.txt --listen [::1]:8080'))
     .action(connect);

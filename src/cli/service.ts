@@ -50,6 +50,8 @@ export async function runUntilSignalled({ config, log, stateFolder, reloader, re
 
   const { startEngine } = await import('../engine/engine.ts');
   const engine = await startEngine(config, { log, stateFolder });
+  // Signal handlers alone would not keep a server that has no port yet.
+  const staying = setInterval(() => {}, 2 ** 30);
   try {
     await ready?.(engine);
     const announce = announcer(engine, log);
@@ -61,6 +63,7 @@ export async function runUntilSignalled({ config, log, stateFolder, reloader, re
     reloader?.close();
     await Promise.race([engine.stop(DRAIN_MS), hurry.then(() => log.info('stopping at once'))]);
   } finally {
+    clearInterval(staying);
     await engine.stop();
     // Output that nobody reads would keep the process alive.
     setTimeout(() => process.exit(), FLUSH_MS).unref();

@@ -19,6 +19,8 @@ test.each([
   ['http://a.example/', { type: 'http', server: 'a.example:80' }],
   ['https://a.example:80', { type: 'http', server: 'a.example:80', carriers: [TLS] }],
   ['https://a:b@a.example', { type: 'http', server: 'a.example:443', username: 'a', password: 'b', carriers: [TLS] }],
+  ['https://a.example/k@y?a=1#Home', { type: 'dynamic', url: 'https://a.example/k@y?a=1' }],
+  [' "SSCONF://a.example:8443#Home"\n', { type: 'dynamic', url: 'https://a.example:8443/' }],
   ['ss://plain:@a.example:1', { type: 'shadowsocks', server: 'a.example:1', method: 'none', password: '' }],
 ])('%j is read', (link, outbound) => expect(expandOutbound(link)).toEqual(outbound));
 
@@ -31,7 +33,10 @@ test.each([
   ['socks5://ann:1#hunter2@a.example:1', /ambiguous/],
   ['http://a.example:1/hunter2@b.example:1', /ambiguous/],
   ['socks://a.example:1/hunter2@b.example:1', /ambiguous/],
-  ['https://a.example/hunter2', /no path or query/],
+  ['http://a.example/hunter2', /no path or query/],
+  ['https://ann:hunter2@a.example/key', /ambiguous/],
+  ['https://ann:1/hunter2@a.example', /ambiguous/],
+  ['ssconf:///hunter2', /a dynamic key is a URL/],
   ['socks5://ann:hunter2@a.example:1?tls=1', /no path or query/],
   ['socks5://:hunter2@a.example:1', /needs a user name/],
   [`socks5://ann:${'hunter2'.repeat(40)}@a.example:1`, /255 bytes/],

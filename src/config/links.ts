@@ -1,9 +1,34 @@
 // A link is a whole outbound.
 import { UsageError } from '../base/errors.ts';
-import { tidyLink } from '../protocols/link-text.ts';
+import { splitFirst, tidyLink } from '../protocols/link-text.ts';
 import { parseProxyLink } from '../protocols/proxy/link.ts';
 import { outboundFromLink, parseLink } from '../protocols/shadowsocks/link.ts';
 import type { OutboundOptions, TypedOutboundOptions } from './schema.ts';
+
+/** The URL to fetch for `ssconf://` or `https://`. What follows a # is a name. */
+export function dynamicKeyUrl(pasted: string): string {
+  const [url] = splitFirst(tidyLink(pasted).replace(/^ssconf:/, 'https:'), '#');
+  if (/^https:\/\/[^/]/.test(url) && URL.canParse(url)) return new URL(url).href;
+  throw new UsageError('a dynamic key is a URL that starts with ssconf:// or https://');
+}
+
+/** A proxy's link has no path or query, and the URL of a key no login. */
+function isDynamicKey(link: string): boolean {
+  if (link.startsWith('ssconf://')) return true;
+  const [, authority, rest = ''] = /^https:\/\/([^/?#]*)([^#]*)/.exec(link) ?? [];
+  if (authority === undefined || /^\/?$/.test(rest.trimEnd())) return false;
+  // In user:1/x@host and in host/x@y alike, the "@" may end a password.
+  if (!authority.includes('@') && !(authority.includes(':') && rest.includes('@'))) return true;
+  throw new UsageError(
+    `the link is ambiguous: for a dynamic key write ssconf:// in place of https://, and in a proxy's link end after the port and write "/" as %2F and "?" as %3F`,
+  );
+}
+
+/** For a link that is taken as an HTTPS proxy, though a key might be served at the root of that host. */
+export function mayBeDynamicKey(options: OutboundOptions): boolean {
+  if (typeof options === 'string') return /^https:\/\/[^/?#@]*\/?\s*(#|$)/.test(tidyLink(options));
+  return 'link' in options && !options.carriers && mayBeDynamicKey(options.link);
+}
 
 /** Throws a UsageError, which holds no secret, for a bad link. */
 export function expandOutbound(options: OutboundOptions, allowedPlugins: readonly string[] = []): TypedOutboundOptions {
@@ -17,8 +42,14 @@ export function expandOutbound(options: OutboundOptions, allowedPlugins: readonl
     const carriers = [...(server.carriers ?? []), ...(rest.carriers ?? [])];
     return { ...server, ...rest, ...(carriers.length > 0 && { carriers }) };
   }
+  if (isDynamicKey(link)) {
+    const { carriers, ...shared } = rest;
+    if (carriers) throw new UsageError('a dynamic key takes no carriers: its document names the way to its servers');
+    return { type: 'dynamic', url: dynamicKeyUrl(link), ...shared, ...(streamCiphers && { allowStreamCipher: true }) };
+  }
   const proxy = parseProxyLink(link);
-  if (!proxy) throw new UsageError('this is not a link that starts with ss://, socks5://, http:// or https://');
+  if (!proxy)
+    throw new UsageError('this is not a link that starts with ss://, socks5://, http://, https:// or ssconf://');
   // Carriers beside an https link may say how TLS is verified, but cannot take it away.
   const { carriers = [] } = rest;
   const lacksTls = link.startsWith('https://') && !carriers.some(({ type }) => type === 'tls');

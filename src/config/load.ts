@@ -19,6 +19,8 @@ export interface LoadedConfig {
   readonly config: Config;
   /** For another tool's file: whose it is, and the role that was taken. */
   readonly readAs?: string;
+  /** Whether it runs without an inbound. */
+  readonly mayBeIdle?: boolean;
   readonly warnings: readonly string[];
   /** The files and folders that it names. */
   readonly paths: readonly string[];
@@ -39,6 +41,7 @@ interface NativeTree {
   readonly root: Node;
   readonly warnings: readonly Problem[];
   readonly files?: Iterable<string>;
+  readonly mayBeIdle?: boolean;
   readonly readAs?: string;
 }
 
@@ -58,7 +61,8 @@ async function readNativeTree(source: Source, environment: Environment): Promise
     const { role, allows = { streamCiphers: false, plugins: [] } } = source;
     const translation = await dialect.translate(tree, { environment, allows, role });
     const readAs = [dialect.name, translation.role].filter(Boolean).join(', ');
-    return { root: translation.toTree(), warnings: translation.warnings, files: translation.files, readAs };
+    const { warnings, files, mayBeIdle } = translation;
+    return { root: translation.toTree(), warnings, files, readAs, mayBeIdle };
   }
 
   const warnings: Problem[] = [];
@@ -68,12 +72,13 @@ async function readNativeTree(source: Source, environment: Environment): Promise
 
 /** Throws a UsageError that holds no secret. */
 export async function loadConfig(source: Source, environment: Environment = process.env): Promise<LoadedConfig> {
-  const { root, warnings, files = [], readAs } = await readNativeTree(source, environment);
+  const { root, warnings, files = [], readAs, mayBeIdle } = await readNativeTree(source, environment);
   const { value: config, paths } = decode(root, configSchema, { unknownKeys: 'error' });
 
   return {
     config,
     readAs,
+    mayBeIdle,
     warnings: [...new Set(warnings.map(formatProblem))],
     paths: [...paths, ...files],
     placeOf: (path) => locate(root, path).place,

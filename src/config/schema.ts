@@ -8,7 +8,13 @@ import { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from '../protocols/schemas.ts';
 import { allowStreamCipher } from '../protocols/shadowsocks/schema.ts';
 import { dns, dnsInbound } from '../routing/dns/schema.ts';
 import { sourceLimits } from '../routing/limits/schema.ts';
-import { blockOutbound, directOutbound, groupOutbound, outboundFields } from '../routing/outbounds/schema.ts';
+import {
+  blockOutbound,
+  directOutbound,
+  dynamicOutbound,
+  groupOutbound,
+  outboundFields,
+} from '../routing/outbounds/schema.ts';
 import { list, rule } from '../routing/rules/schema.ts';
 import { manager, managerAddress } from './manager-schema.ts';
 
@@ -30,12 +36,13 @@ const inbound = z.discriminatedUnion(
   extendEach([...INBOUND_SCHEMAS, dnsInbound], { carriers: serverCarriers.optional() }),
 );
 
-const link = z.string().describe('A link such as ss://…, socks5://…, http://… or https://….');
+const link = z.string().describe('A link such as ss://…, ssconf://…, socks5://…, http://… or https://….');
 
 const typedOutbound = z.discriminatedUnion('type', [
   directOutbound,
   blockOutbound,
   groupOutbound,
+  dynamicOutbound,
   ...extendEach(OUTBOUND_SCHEMAS, proxyFields),
 ]);
 

@@ -11,7 +11,7 @@ import type { Sockets } from '../net/sockets/types.ts';
 import { createOutbound } from '../protocols/index.ts';
 import { createBlock } from '../routing/outbounds/block.ts';
 import { withDialPolicy } from '../routing/outbounds/dial-policy.ts';
-import type { OutboundSocketOptions } from '../routing/outbounds/schema.ts';
+import type { DynamicOptions, OutboundSocketOptions } from '../routing/outbounds/schema.ts';
 import { outboundSocketOptions } from '../routing/outbounds/socket-options.ts';
 import type { Step, Way } from '../routing/steering.ts';
 import type { Parts } from './parts.ts';
@@ -100,7 +100,8 @@ async function withPolicies(options: Dialled, created: Outbound, { counters }: C
     inner = withSpeed(inner, speed, () => counters.add('udp.droppedReply'));
   }
   // A group's members have timeouts of their own, and one around them all would cut the failover short.
-  const dialer = 'of' in options && !options.dial ? inner : withDialPolicy(inner, options.dial ?? {});
+  const hasMembers = 'of' in options || options.type === 'dynamic';
+  const dialer = hasMembers && !options.dial ? inner : withDialPolicy(inner, options.dial ?? {});
   return options.idle ? (await import('../routing/outbounds/idle.ts')).withIdleLimits(dialer, options.idle) : dialer;
 }
 
@@ -109,6 +110,9 @@ interface GraphParts {
   readonly parts: Parts;
   readonly resolver: Resolver;
   readonly sockets: Sockets | undefined;
+  /** What a dynamic key may name, and where its last good copy is kept. */
+  readonly plugins: readonly string[];
+  readonly stateFolder: string | undefined;
   /** Tells the parts of one graph from those of another in the same config. */
   readonly scope: number;
 }
@@ -144,9 +148,16 @@ export class OutboundGraph {
     const members: Way[] = [];
     for (const member of 'of' in options ? options.of : []) members.push(await this.way(member, own));
 
-    const recipe = { name: key, options, dependencies: [ground.dialer, ...members], logFields: { outbound: name } };
+    const recipe = {
+      name: key,
+      options: options.type === 'dynamic' ? [options, this.from.plugins] : options,
+      dependencies: [ground.dialer, ...members],
+      logFields: { outbound: name },
+    };
     const build = async (context: Context): Promise<Way & Pick<Outbound, 'start' | 'close'>> => {
-      const inner = await create(options, ground.dialer, members, context);
+      const inner = await (options.type === 'dynamic'
+        ? this.dynamic(options, own, ground.dialer, context)
+        : create(options, ground.dialer, members, context));
       const dialer = await withPolicies(options, inner, context);
       const carriesUdp = dialer.openPackets !== undefined;
       if (!carriesUdp && ground.way)
@@ -164,6 +175,23 @@ export class OutboundGraph {
       return { dialer, step, isProxy, start: () => owned?.start?.(), close: () => owned?.close?.() };
     };
     return at(['outbounds', name], () => this.from.parts.get(recipe, build));
+  }
+
+  private async dynamic(
+    options: DynamicOptions,
+    own: Ground | undefined,
+    via: Dialer,
+    context: Context,
+  ): Promise<Outbound> {
+    const { openDynamicKey } = await import('./dynamic-key.ts');
+    // Not the whole of `from`, which would keep this config alive after a reload.
+    const { resolver, sockets, plugins, stateFolder } = this.from;
+    const lasting = { resolver, sockets, plugins, stateFolder, scope: 0 };
+    function dialersOf(config: Config, parts: Parts): (name: string) => Promise<Dialer> {
+      const graph = new OutboundGraph({ ...lasting, outbounds: readOutbounds(config), parts });
+      return async (name) => (await graph.way(name, own)).dialer;
+    }
+    return openDynamicKey(options, { ...context, via, plugins, stateFolder, dialersOf });
   }
 
   private async groundOf(name: string, options: Dialled, given: Ground | undefined): Promise<Ground | undefined> {
@@ -191,7 +219,12 @@ export class OutboundGraph {
   }
 }
 
-async function create(options: Dialled, ground: Dialer, members: readonly Way[], context: Context): Promise<Outbound> {
+async function create(
+  options: Exclude<Dialled, DynamicOptions>,
+  ground: Dialer,
+  members: readonly Way[],
+  context: Context,
+): Promise<Outbound> {
   if (options.type === 'direct') return ground;
   if ('of' in options) {
     const { createGroup } = await import('../routing/outbounds/group.ts');

@@ -2,6 +2,7 @@
 import type { Context } from '../base/context.ts';
 import { at, ConfigError, type ConfigPath, unknownName } from '../base/errors.ts';
 import { parseDuration } from '../base/units.ts';
+import { mayBeDynamicKey } from '../config/links.ts';
 import type { Config } from '../config/schema.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Resolver } from '../net/resolver.ts';
@@ -79,15 +80,15 @@ async function buildResolver(
   if (!dns) return system;
   const { createResolver } = await import('../routing/dns/configured.ts');
   const names = ['direct', ...[...viasIn(dns, [])].map(([, name]) => name)];
-  const recipe = { name: 'resolver', options: [dns, optionsBehind(outbounds, names)] };
+  const recipe = { name: 'resolver', options: [dns, optionsBehind(outbounds, names), config.allowPlugins] };
+  const shared = { outbounds, sockets, plugins: config.allowPlugins ?? [], stateFolder: around.stateFolder };
 
   // The ways to the name servers resolve with a bootstrap, so they are the resolver's own and live as long as it does.
   async function build(context: Context): Promise<Resolver & { start(): void; close(): void }> {
     const own = Parts.within(context);
     const graphs = new Map<Resolver, OutboundGraph>();
     async function outbound(name: string | undefined, resolver: Resolver): Promise<Dialer> {
-      const graph =
-        graphs.get(resolver) ?? new OutboundGraph({ outbounds, parts: own, resolver, sockets, scope: graphs.size });
+      const graph = graphs.get(resolver) ?? new OutboundGraph({ ...shared, parts: own, resolver, scope: graphs.size });
       graphs.set(resolver, graph);
       return (await graph.way(name ?? 'direct')).dialer;
     }
@@ -130,12 +131,26 @@ async function buildRules({ rules, countries }: Config, lists: Map<string, List>
   return parts.get(recipe, (context) => createRuleSet(rules, { ...context, lists, countries }));
 }
 
+/** As a part, so that a reload does not say it again. */
+async function noteDoubtfulLinks(config: Config, parts: Parts): Promise<void> {
+  for (const [name, options] of Object.entries(config.outbounds ?? {})) {
+    if (!mayBeDynamicKey(options)) continue;
+    await parts.get({ name: `link ${name}`, options, logFields: { outbound: name } }, ({ log }) => {
+      log.warn('this https:// link has no path, so it is taken as a proxy: for a dynamic key, write ssconf://');
+      return {};
+    });
+  }
+}
+
 export async function buildPlan(config: Config, parts: Parts, around: Surroundings): Promise<Plan> {
   const outbounds = readOutbounds(config);
   checkNames(config, outbounds);
   const keys = readKeys(config);
   const resolver = await buildResolver(config, outbounds, parts, around);
-  const graph = new OutboundGraph({ outbounds, parts, resolver, sockets: around.sockets, scope: 0 });
+  const { sockets, stateFolder } = around;
+  const plugins = config.allowPlugins ?? [];
+  const graph = new OutboundGraph({ outbounds, parts, resolver, sockets, plugins, stateFolder, scope: 0 });
+  await noteDoubtfulLinks(config, parts);
   const ways = new Map<string, Way>();
   for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
   const lists = await buildLists(config, parts, around);

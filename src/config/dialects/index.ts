@@ -1,8 +1,10 @@
 // The dialects, in the order in which they are asked. Each translator loads on first use.
 import type { Node } from '../read/tree.ts';
+import { chrome } from './chrome/index.ts';
 import { type Dialect, hasAnyKey } from './dialect.ts';
+import { outlineClient, outlineServer, sip008 } from './outline/index.ts';
 
-const DIALECTS: readonly Dialect[] = [];
+const DIALECTS: readonly Dialect[] = [chrome, outlineServer, outlineClient, sip008];
 
 /** Returns nothing for a native config, and for what nobody knows: the native reader names its keys. */
 export function dialectOf(tree: Node): Dialect | undefined {

@@ -17,6 +17,8 @@ export class Translation {
   readonly files = new Set<string>();
   /** What it was taken for, as in "a server", where the content leaves a choice. */
   role: string | undefined;
+  /** Whether the tool runs such a file though it opens no port. */
+  mayBeIdle = false;
   readonly root: Node;
   private readonly sources = new Map<string, Place>();
 
@@ -24,9 +26,9 @@ export class Translation {
     this.root = root;
   }
 
-  /** The document as `schema` reads it. */
-  decode<S extends z.ZodType>(schema: S, unknownKeys: 'error' | 'warn' = 'warn'): z.output<S> {
-    const { value, warnings } = decode(this.root, schema, { unknownKeys });
+  /** The document, or its part at `at`, as `schema` reads it. */
+  decode<S extends z.ZodType>(schema: S, unknownKeys: 'error' | 'warn' = 'warn', at: ConfigPath = []): z.output<S> {
+    const { value, warnings } = decode(this.root, schema, { unknownKeys, at });
     this.warnings.push(...warnings);
     return value;
   }

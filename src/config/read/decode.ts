@@ -22,6 +22,8 @@ const MAX_WARNINGS = 100;
 export interface DecodeOptions {
   /** With `warn`, an unknown key is left out of the value. */
   readonly unknownKeys: 'error' | 'warn';
+  /** Reads only what lies here. */
+  readonly at?: ConfigPath;
 }
 
 export interface Decoded<T> {
@@ -186,9 +188,10 @@ function unknownKey(key: string, { place, value }: Entry, known: string[], path:
 /** Reads each scalar as the schema wants it: 012345 as text keeps its digits, and "8388" can be a number. */
 export function decode<S extends z.ZodType>(root: Node, schema: S, options: DecodeOptions): Decoded<z.output<S>> {
   const decoder = new Decoder(root, options);
-  const input = decoder.read(root, schema, []);
+  const { at = [] } = options;
+  const input = decoder.read(locate(root, at).value, schema, at);
   // The schema has the last word, and applies its defaults.
-  const value = decoder.errors.length === 0 ? decoder.check(input, schema, []) : undefined;
+  const value = decoder.errors.length === 0 ? decoder.check(input, schema, at) : undefined;
   if (decoder.errors.length > 0) throw new DocumentError(decoder.errors);
   return { value: value as z.output<S>, warnings: decoder.warnings, paths: [...decoder.paths] };
 }

@@ -1,4 +1,5 @@
 // YAML, with anchors and merge keys. The library's own messages quote the source, so none of them is passed on.
+import { isUtf8 } from 'node:buffer';
 import * as yaml from 'yaml';
 import { addEntry, fail } from './problems.ts';
 import {
@@ -16,7 +17,7 @@ import {
 /** The library needs some hundred bytes of memory for each. */
 const MAX_LEXEMES = 2 * MAX_VALUES;
 const MAX_EXPANDED_LENGTH = 16 * 1024 * 1024;
-const PLAIN_TAGS = /^tag:yaml\.org,2002:(str|int|float|bool|map|seq)$/;
+const PLAIN_TAGS = /^tag:yaml\.org,2002:(str|int|float|bool|map|seq|binary)$/;
 
 const QUOTE = 'put text that holds any of : # , [ ] { } or starts with a sign in quotes';
 const INDENT = `check the indentation, and ${QUOTE}`;
@@ -43,6 +44,13 @@ function* tokensOf(text: string, placeAt: (offset: number) => Place): Generator<
 
 function isNull(node: yaml.ParsedNode | null): boolean {
   return !node || (yaml.isScalar(node) && node.type === 'PLAIN' && !node.tag && /^(|~|null)$/i.test(node.source));
+}
+
+/** A password is text everywhere, so other bytes could not be kept. */
+function binaryText(source: string, place: Place): string {
+  const bytes = Buffer.from(source, 'base64');
+  if (/^[A-Za-z\d+/]*={0,2}$/.test(source.replace(/\s/g, '')) && isUtf8(bytes)) return bytes.toString();
+  return fail(place, '!!binary has to hold UTF-8 text in base64');
 }
 
 function toTree(root: yaml.ParsedNode, placeAt: (offset: number) => Place): Node {
@@ -92,6 +100,8 @@ function toTree(root: yaml.ParsedNode, placeAt: (offset: number) => Place): Node
     if (yaml.isMap(node)) return { kind: 'map', place, entries: entriesOf(node, depth + 1) };
     if (yaml.isSeq(node)) return { kind: 'list', place, items: node.items.map((item) => convert(item, depth + 1)) };
     if (isNull(node)) return { kind: 'null', place };
+    if (node.tag?.endsWith(':binary'))
+      return { kind: 'scalar', place, text: binaryText(node.source, place), quoted: true };
     return { kind: 'scalar', place, text: node.source, quoted: node.type !== 'PLAIN' };
   }
 

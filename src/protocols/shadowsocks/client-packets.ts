@@ -12,9 +12,9 @@ import { FROM_SERVER, isTimely } from './timestamp.ts';
 /** A server starts a new session when it restarts, or when its mapping has expired. */
 const MAX_SERVER_SESSIONS = 16;
 
-export function saltedCodec(secret: Secret, salts: SaltFilter): ClientCodec {
+export function saltedCodec(secret: Secret, salts: SaltFilter, prefix?: Buffer): ClientCodec {
   return {
-    seal: (to, data, out) => sealSalted(secret, to, data, out, salts),
+    seal: (to, data, out) => sealSalted(secret, to, data, out, salts, prefix),
     open(sealed, out) {
       const reply = openSalted(secret, sealed, out);
       return reply && salts.add(reply.salt) ? reply : undefined;

@@ -55,9 +55,11 @@ export function sealSalted(
   data: Buffer,
   out: Buffer,
   salts: { add(salt: Buffer): unknown },
+  prefix?: Buffer,
 ): Buffer {
   const at = secret.method.keyBytes;
   fillRandom(out, 0, at);
+  prefix?.copy(out);
   const salt = out.subarray(0, at);
   salts.add(salt);
   const dataAt = writeAddress(to, out, at);

@@ -45,10 +45,13 @@ export function createOutbound(options: ShadowsocksOutboundOptions, context: Out
   const server = parseAddress(options.server);
   if (isUnencrypted(options.method)) return unencryptedClient(server, context);
   const secret = parseSecret(options.method, options.password, options.key);
-  const prefix = options.prefix === undefined ? undefined : parsePrefix(options.prefix, secret.method);
-  if (prefix?.length && leavesLittleSalt(prefix, secret.method)) {
-    log.warn('the prefix leaves under 16 random bytes of salt: use a shorter one', { bytes: prefix.length });
-  }
+  const [prefix, udpPrefix] = [options.prefix, options.udpPrefix].map((text) => {
+    const bytes = text === undefined ? undefined : parsePrefix(text, secret.method);
+    if (bytes?.length && leavesLittleSalt(bytes, secret.method)) {
+      log.warn('the prefix leaves under 16 random bytes of salt: use a shorter one', { bytes: bytes.length });
+    }
+    return bytes;
+  });
   const key = clientKey(secret, prefix);
   const dialer: Dialer = {
     async connect(target, { cancellation, asker }) {
@@ -69,7 +72,7 @@ export function createOutbound(options: ShadowsocksOutboundOptions, context: Out
     return new ClientPackets(
       openInner({ asker }),
       server,
-      salts ? saltedCodec(secret, salts) : sessionCodec(key),
+      salts ? saltedCodec(secret, salts, udpPrefix) : sessionCodec(key),
       onRefused,
     );
   };

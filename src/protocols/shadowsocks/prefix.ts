@@ -23,6 +23,22 @@ export function checkPrefix(text: string | undefined, method: string): void {
   parsePrefix(text, findMethod(method));
 }
 
+export function checkPrefixes({
+  method,
+  prefix,
+  udpPrefix,
+}: {
+  method: string;
+  prefix?: string;
+  udpPrefix?: string;
+}): void {
+  checkPrefix(prefix, method);
+  checkPrefix(udpPrefix, method);
+  if (udpPrefix && findMethod(method).edition === 2022) {
+    throw new UsageError('the datagrams of a 2022 method have no salt that a prefix could open');
+  }
+}
+
 export function leavesLittleSalt(prefix: Buffer, { keyBytes }: Method): boolean {
   return keyBytes - prefix.length < ADVISED_RANDOM_BYTES;
 }

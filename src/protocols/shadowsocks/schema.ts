@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { UsageError } from '../../base/errors.ts';
 import { acceptedBy } from '../../base/fields.ts';
 import { address, inboundFields, limits, network } from '../../net/fields.ts';
-import { checkPrefix } from './prefix.ts';
+import { checkPrefixes } from './prefix.ts';
 import { checkKey } from './secret.ts';
 
 export const allowStreamCipher = z
@@ -42,11 +42,12 @@ export const shadowsocksOutbound = z
       .string()
       .optional()
       .describe('The first bytes of each TCP salt. Default: six random printable ones. Empty: a fully random salt.'),
+    udpPrefix: z.string().optional().describe('The first bytes of each UDP salt. Not for 2022 methods. Default: none.'),
   })
   .superRefine(
     acceptedBy((options) => {
       checkKey(options);
-      checkPrefix(options.prefix, options.method);
+      checkPrefixes(options);
     }),
   );
 

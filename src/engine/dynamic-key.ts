@@ -1,0 +1,167 @@
+// An outbound whose servers are named by a document that is fetched again and again.
+import { join } from 'node:path';
+import type { Allows } from '../base/allows.ts';
+import type { Context } from '../base/context.ts';
+import { at, ConfigError, messageOf } from '../base/errors.ts';
+import { decodeText } from '../base/text.ts';
+import { parseDuration } from '../base/units.ts';
+import { type Fetched, fetchVia } from '../carriers/fetch.ts';
+import { KeptCopy } from '../carriers/kept-copy.ts';
+import { trusting } from '../carriers/tls/client.ts';
+import { type AccessKey, ProviderError, readAccessKey } from '../config/dialects/outline/access-key.ts';
+import { dynamicKeyUrl } from '../config/links.ts';
+import { formatProblem } from '../config/read/problems.ts';
+import type { Config } from '../config/schema.ts';
+import { type Cancellation, withTimeout } from '../net/cancellation.ts';
+import type { Dialer, DialOptions, Outbound } from '../net/dialer.ts';
+import { NetError } from '../net/errors.ts';
+import { DeferredPackets, type PacketConn } from '../net/packets.ts';
+import type { DynamicOptions } from '../routing/outbounds/schema.ts';
+import { Parts } from './parts.ts';
+
+const MAX_BYTES = 1024 * 1024;
+const FETCH_TIMEOUT_MS = 30_000;
+/** A server that cannot be reached may have moved, so the key is fetched early, but no more often than this. */
+const LEAST_REST_MS = 60_000;
+const MAX_LOGGED_WARNINGS = 10;
+const ORIGIN = { name: 'document', folder: '' };
+
+export interface DynamicContext extends Context {
+  /** The way to the key's host. */
+  readonly via: Dialer;
+  readonly plugins: Allows['plugins'];
+  readonly stateFolder: string | undefined;
+  /** Builds the outbounds of `config` among `parts`, on the same ground as `via`. */
+  dialersOf(config: Config, parts: Parts): (name: string) => Promise<Dialer>;
+}
+
+interface Key {
+  readonly tcp: Dialer;
+  readonly udp: Dialer;
+  readonly parts: Parts;
+  /** Tells a changed key from one that was only fetched again. */
+  readonly identity: string;
+  readonly warnings: readonly string[];
+}
+
+class DynamicKey implements Outbound {
+  readonly copy: KeptCopy<Key>;
+  readonly openPackets: Outbound['openPackets'];
+  private readonly context: DynamicContext;
+  private readonly allows: Allows;
+  private readonly url: string;
+  private readonly trust: ReturnType<typeof trusting> | undefined;
+  private announced: string | undefined;
+
+  constructor({ url, ca, refresh = '1h', allowStreamCipher = false }: DynamicOptions, context: DynamicContext) {
+    this.context = context;
+    this.allows = { streamCiphers: allowStreamCipher, plugins: context.plugins };
+    this.url = at(['url'], () => dynamicKeyUrl(url));
+    this.trust = ca === undefined ? undefined : at(['ca'], () => trusting(context.readFile(ca), ca));
+    this.copy = new KeptCopy({
+      kind: 'a dynamic key',
+      url: this.url,
+      refreshMs: parseDuration(refresh),
+      folder: context.stateFolder && join(context.stateFolder, 'keys'),
+      log: context.log,
+      download: (closing) => this.download(closing),
+      read: (bytes) => this.build(bytes),
+      arrived: (key) => this.adopt(key),
+    });
+    if (context.via.openPackets) this.openPackets = (options) => new DeferredPackets(this.packets(options));
+  }
+
+  start(): void {
+    this.copy.value?.parts.takeOver();
+    this.copy.start();
+    // However young the saved copy is: a restart is how people ask for the new key.
+    this.copy.hurry(0);
+  }
+
+  close(): void {
+    this.copy.close();
+    this.copy.value?.parts.close();
+  }
+
+  async connect(...[target, options]: Parameters<Dialer['connect']>): ReturnType<Dialer['connect']> {
+    const { tcp } = await this.current(options);
+    try {
+      return await tcp.connect(target, options);
+    } catch (error) {
+      this.copy.hurry(LEAST_REST_MS);
+      throw error;
+    }
+  }
+
+  private async packets(options: DialOptions): Promise<PacketConn> {
+    const { udp } = await this.current(options);
+    if (!udp.openPackets) throw new NetError('EUNSUPPORTED', "the dynamic key's servers carry no UDP");
+    return udp.openPackets(options);
+  }
+
+  private async current({ cancellation }: DialOptions): Promise<Key> {
+    await this.copy.arrival;
+    if (cancellation?.reason) throw cancellation.reason;
+    if (!this.copy.value) throw new NetError('ENETUNREACH', 'the dynamic key has not arrived');
+    return this.copy.value;
+  }
+
+  private fetch(via: Dialer, closing: Cancellation): Promise<Fetched> {
+    const limits = { maxBytes: MAX_BYTES, followsRedirects: true, trust: this.trust };
+    return withTimeout(FETCH_TIMEOUT_MS, closing, (cancellation) =>
+      fetchVia(via, this.url, { ...limits, cancellation }),
+    );
+  }
+
+  /** A host that is blocked may still be reached through the last good key. */
+  private async download(closing: Cancellation): Promise<Buffer> {
+    const { status, body } = await this.fetch(this.context.via, closing).catch((error) => {
+      const tunnel = this.copy.value?.tcp;
+      if (!tunnel || closing.reason) throw error;
+      return this.fetch(tunnel, closing).catch(() => Promise.reject(error));
+    });
+    if (status === 200) return body;
+    // An error document may come with any status.
+    const refusal = await this.parse(body).catch((error) => error);
+    throw new Error(refusal instanceof ProviderError ? refusal.words : `the server answered with status ${status}`);
+  }
+
+  private async parse(bytes: Buffer): Promise<AccessKey> {
+    return readAccessKey(decodeText(bytes, 'the document'), ORIGIN, { allows: this.allows, isFetched: true });
+  }
+
+  /** A server that has not changed keeps its part, and with it its plugin and what is known of its health. */
+  private async build(bytes: Buffer): Promise<Key> {
+    const { log, counters, dialersOf } = this.context;
+    try {
+      const { translation, tcp, udp } = await this.parse(bytes);
+      const parts = new Parts(log, counters, this.copy.value?.parts);
+      const dialerOf = dialersOf(translation.config, parts);
+      return {
+        tcp: await dialerOf(tcp),
+        udp: await dialerOf(udp),
+        parts,
+        identity: JSON.stringify([translation.config, tcp, udp]),
+        warnings: translation.warnings.slice(0, MAX_LOGGED_WARNINGS).map(formatProblem),
+      };
+    } catch (error) {
+      if (error instanceof ProviderError) throw new Error(error.words);
+      // Its path is in the document's outbounds, not in the user's.
+      throw error instanceof ConfigError ? new Error(messageOf(error)) : error;
+    }
+  }
+
+  private adopt({ parts, identity, warnings }: Key): void {
+    parts.takeOver();
+    if (identity === this.announced) return;
+    this.announced = identity;
+    this.context.log.info('fetched a dynamic key');
+    for (const note of warnings) this.context.log.warn('mind the dynamic key', { note });
+  }
+}
+
+export async function openDynamicKey(options: DynamicOptions, context: DynamicContext): Promise<Outbound> {
+  const key = new DynamicKey(options, context);
+  await key.copy.restore();
+  return key;
+}
