@@ -3,6 +3,8 @@ import { connect } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { formatAddress } from '../src/net/address.ts';
 import { openSockets } from '../src/net/sockets/descriptors.ts';
+import { sockets as systemSockets } from '../src/net/sockets/index.ts';
+import { IGNORE } from '../src/net/stream.ts';
 import { start, startClient, startPair, startServer } from './helpers/engine.ts';
 import { fakeResolver, fakeSockets } from './helpers/fake-sockets.ts';
 import { closedPort, eventually, seededBytes, sleep, tcpClient, tcpEcho, tcpServer, watch } from './helpers/net.ts';
@@ -149,6 +151,18 @@ test.each(['down', 'up'])('a reader that stalls holds back the source, %s', asyn
   const stalledAt = sent;
   (direction === 'down' ? app : target.connections[0]).resume();
   await eventually(() => expect(sent).toBeGreaterThan(stalledAt + 10));
+});
+
+test('a reset that arrives together with data is still a reset', async () => {
+  const target = await tcpServer((socket) =>
+    socket.once('data', () => socket.write('part', () => socket.resetAndDestroy())),
+  );
+  const stream = await systemSockets.connect(target, {});
+  const ends = [];
+  stream.attach({ ...IGNORE, onEnd: () => ends.push('end'), onClose: (error) => ends.push(error.code) });
+  stream.resume();
+  stream.write(Buffer.from('go'));
+  await eventually(() => expect(ends).toEqual(['ECONNRESET']));
 });
 
 test('slow readers each get their own bytes', async () => {

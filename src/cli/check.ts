@@ -63,22 +63,24 @@ async function check(given: string, flags: CheckFlags): Promise<void> {
 
   if (!target) {
     await locating(async () => checkConfig(config, log));
-    if (Object.keys(config.inbounds ?? {}).length === 0) log.warn('there is nothing to run: add an inbound');
+    if (!config.manager && Object.keys(config.inbounds ?? {}).length === 0)
+      log.warn('there is nothing to run: add an inbound');
     return print(flags.json ? formatConfig(config).split('\n') : [`${input.name} is valid`]);
   }
 
   const { network = 'tcp', inbound, key } = flags;
   const answer = await locating(async () => explain(config, { target, network, inbound, key, source }, log));
-  const { rule, path, isRefused: refused } = answer;
+  const { rule, path, isRefused: refused, doubt } = answer;
   const place = rule === undefined ? undefined : formatPlace(placeOf(['rules', rule]));
   const [asked, dialled] = [formatAddress(target), formatAddress(answer.target)];
-  if (flags.json) return print([JSON.stringify({ rule, place, target: dialled, path, refused })]);
+  if (flags.json) return print([JSON.stringify({ rule, place, target: dialled, path, refused, doubt })]);
   const [first, ...rest] = describe(path, network === 'udp');
   print([
     `target: ${asked} over ${network}${dialled === asked ? '' : `, rewritten to ${dialled}`}`,
     `rule:   ${rule === undefined ? 'none matches, so the default applies' : `rules[${rule}] at ${place}`}`,
     `path:   ${first}`,
     ...rest.map((line) => `        ${line}`),
+    ...(doubt ? [`note:   ${doubt}`] : []),
     ...(refused ? ['note:   the inbound refuses this private target, since it does not have allowPrivate'] : []),
   ]);
 }

@@ -31,6 +31,8 @@ export interface Explanation {
   readonly path: Step;
   /** Whether the inbound would refuse this address as a private one. */
   readonly isRefused: boolean;
+  /** Why the rule could not be judged, if so. */
+  readonly doubt?: string;
 }
 
 async function withPlan<T>(config: Config, log: Log, use: (plan: Plan) => Promise<T>): Promise<T> {
@@ -56,8 +58,10 @@ async function withPlan<T>(config: Config, log: Log, use: (plan: Plan) => Promis
 }
 
 /** Builds everything, and neither listens nor fetches. Throws what starting would, short of a port that is taken. */
-export function checkConfig(config: Config, log: Log): Promise<void> {
-  return withPlan(config, log, async () => {});
+export async function checkConfig(config: Config, log: Log): Promise<void> {
+  await withPlan(config, log, async () => {});
+  if (!config.manager && config.reportTo === undefined) return;
+  await (await import('./manager/check.ts')).checkManagement(config, log, checkConfig);
 }
 
 /** It asks a name server only for a rule that has `resolve`. */
@@ -71,6 +75,6 @@ export function explain(config: Config, query: Query, log: Log): Promise<Explana
     const way = match?.use === undefined ? routes.defaultWay : (routes.ways.get(match.use) as Way);
     const isGuarded = inbounds.length > 0 && !routes.allowsPrivate.has(inbound) && target.host === query.target.host;
     const isRefused = isGuarded && ipFamily(target.host) !== 0 && !new TargetPolicy().permits(target, false);
-    return { rule: match?.index, target, path: way.step, isRefused };
+    return { rule: match?.index, target, path: way.step, isRefused, doubt: match?.doubt };
   });
 }

@@ -5,10 +5,9 @@ import type { Log } from '../base/log.ts';
 import { parseDuration } from '../base/units.ts';
 import { carryInbound } from '../carriers/index.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
-import { parseAddress } from '../net/address.ts';
+import { listensOnLoopback, parseAddress } from '../net/address.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Inbound, Mapping } from '../net/inbound.ts';
-import { isLoopback } from '../net/ip.ts';
 import { createInbound } from '../protocols/index.ts';
 import type { Replays } from '../protocols/shadowsocks/replays.ts';
 import type { Limiter } from '../routing/limits/limiter.ts';
@@ -18,7 +17,7 @@ import { InboundRouter } from '../routing/router.ts';
 import type { List } from '../routing/rules/lists.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { TargetPolicy } from '../routing/target-policy.ts';
-import { networksOf, type Service } from './door.ts';
+import { type Front, networksOf, type Service } from './door.ts';
 import { holdersOf } from './keys.ts';
 import type { Parts } from './parts.ts';
 
@@ -41,8 +40,7 @@ export function isServerSide(options: InboundOptions): boolean {
 
 function warnIfOpen(options: InboundOptions, log: Log): void {
   if (options.type !== 'proxy' || options.users || options.limits?.allow) return;
-  const { host } = parseAddress(options.listen, '::');
-  if (isLoopback(host) || host === 'localhost' || host === 'lo') return;
+  if (listensOnLoopback(options.listen)) return;
   log.warn('the proxy asks for no password: anyone who can reach its address can use it');
 }
 
@@ -102,6 +100,13 @@ export function runningOutbound(lasting: Lasting, name: string | undefined): Dia
   return (name === undefined ? defaultWay : (ways.get(name) ?? (ways.get('block') as Way))).dialer;
 }
 
+async function frontOf(options: InboundOptions, context: Context): Promise<Front | undefined> {
+  const [outermost] = options.carriers ?? [];
+  if (outermost?.type !== 'plugin') return undefined;
+  const { pluginFront } = await import('./plugin-door.ts');
+  return at(['carriers', 0], () => pluginFront(outermost, options, context));
+}
+
 async function createService(name: string, options: InboundOptions, from: Sources, context: Context): Promise<Service> {
   const inbound = await createProtocol(name, options, from, context);
   warnIfOpen(options, context.log);
@@ -111,6 +116,7 @@ async function createService(name: string, options: InboundOptions, from: Source
     inbound,
     listen: options.listen,
     socketOptions: at(['socket'], () => listenSocketOptions(options.socket ?? {}, context.log)),
+    front: await frontOf(options, context),
     handshakeMs: parseDuration(options.handshakeTimeout ?? HANDSHAKE_TIMEOUT),
     log: context.log,
     admitsSource: (host) => limiter.admitsSource(name, host),
@@ -124,7 +130,10 @@ function refuseSharedPorts(services: readonly Service[]): void {
     const { host, port } = parseAddress(listen, '::');
     for (const network of port === 0 ? [] : networksOf(inbound)) {
       const owner = owners.get(`${network} ${host} ${port}`);
-      if (owner !== undefined) throw new ConfigError(['inbounds', name, 'listen'], `"${owner}" listens there already`);
+      if (owner !== undefined) {
+        const error = new ConfigError(['inbounds', name, 'listen'], `"${owner}" listens there already`);
+        throw Object.assign(error, { isAboutPort: true });
+      }
       owners.set(`${network} ${host} ${port}`, name);
     }
   }

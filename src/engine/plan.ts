@@ -124,8 +124,8 @@ async function buildLists(config: Config, parts: Parts, around: Surroundings): P
   return lists;
 }
 
-async function buildRules({ rules, countries }: Config, lists: Map<string, List>, parts: Parts): Promise<RuleSet> {
-  if (!rules?.length) return NO_RULES;
+async function buildRules({ rules = [], countries }: Config, lists: Map<string, List>, parts: Parts): Promise<RuleSet> {
+  if (rules.length === 0 && countries === undefined) return NO_RULES;
   const { createRuleSet } = await import('../routing/rules/rule-set.ts');
   const recipe = { name: 'rules', options: [rules, countries, [...lists.keys()]], dependencies: [...lists.values()] };
   return parts.get(recipe, (context) => createRuleSet(rules, { ...context, lists, countries }));

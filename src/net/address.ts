@@ -1,7 +1,7 @@
 import { UsageError } from '../base/errors.ts';
 import { NetError } from './errors.ts';
 import type { Parsed } from './gather.ts';
-import { canonicalHost, ipBytes, ipFamily, readIpv4, readIpv6, writeIpv4 } from './ip.ts';
+import { canonicalHost, ipBytes, ipFamily, isLoopback, readIpv4, readIpv6, writeIpv4 } from './ip.ts';
 
 /** `host` is a name, or an IP address as `canonicalHost` spells it, without brackets. */
 export interface Address {
@@ -38,6 +38,12 @@ export function parseAddress(text: string, defaultHost?: string): Address {
     throw new UsageError(`"${text}" is not an address: write host:port, or [IPv6]:port`);
   }
   return { host: parseHost(host || (defaultHost ?? '')), port: parsePort(port) };
+}
+
+/** Whether only this machine can reach an inbound's `listen`. */
+export function listensOnLoopback(listen: string): boolean {
+  const { host } = parseAddress(listen, '::');
+  return isLoopback(host) || host === 'localhost' || host === 'lo';
 }
 
 // The address format of SOCKS5, which Shadowsocks shares: type(1) ‖ host ‖ port(2).

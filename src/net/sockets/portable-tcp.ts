@@ -22,12 +22,21 @@ export function fromNode(host = '::', port = 0): Address {
 class PortableTcp extends DuplexStream implements TcpStream {
   readonly remote: Address;
   readonly local: Address;
+  private readonly socket: Socket;
 
   constructor(socket: Socket) {
     super(socket);
+    this.socket = socket;
     this.remote = fromNode(socket.remoteAddress, socket.remotePort);
     this.local = fromNode(socket.localAddress, socket.localPort);
     socketOpened();
+  }
+
+  /** libuv reports a reset that arrives together with data as a clean end, which would make a cut download look whole. */
+  protected override deliverEnd(): void {
+    const handle = (this.socket as Socket & { _handle?: { getpeername(out: object): number } })._handle;
+    if (!this.socket.writableEnded && handle?.getpeername({})) this.abort();
+    else super.deliverEnd();
   }
 
   protected override release(error: Error | undefined): void {

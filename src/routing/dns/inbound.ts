@@ -2,10 +2,9 @@
 import { at, codeOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
-import { parseAddress } from '../../net/address.ts';
+import { listensOnLoopback } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Arrival, Inbound, InboundContext, Origin } from '../../net/inbound.ts';
-import { isLoopback } from '../../net/ip.ts';
 import type { PacketConn, Peer } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
 import { type DomainSet, domainMatcher } from '../rules/domains.ts';
@@ -159,8 +158,7 @@ class DnsService {
 }
 
 function warnIfOpen({ listen, limits }: DnsInboundOptions, log: Log): void {
-  const { host } = parseAddress(listen, '::');
-  if (limits?.allow || isLoopback(host) || host === 'localhost' || host === 'lo') return;
+  if (limits?.allow || listensOnLoopback(listen)) return;
   log.warn('this name server answers anyone who can reach it, and can be used to flood others: set limits.allow');
 }
 
