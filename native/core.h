@@ -11,6 +11,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
+#include <sys/types.h>
 
 // In the order of CIPHERS in src/crypto/ciphers.ts.
 enum { AES_128_GCM, AES_192_GCM, AES_256_GCM, CHACHA20_POLY1305, XCHACHA20_POLY1305, CIPHER_COUNT };
@@ -44,13 +45,15 @@ typedef struct {
   Function function;
 } Export;
 
-extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[];
+extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[], UNIX_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
 int32_t arg_int(Call *call, int index);
 // Copies a string that must fit in `out` with its terminator, and returns its length.
 size_t arg_text(Call *call, int index, char *out, size_t size);
 napi_value return_int(Call *call, int32_t value);
+// The result of a system call, or its errno made negative.
+napi_value return_status(Call *call, ssize_t status);
 napi_value throw_error(Call *call, const char *message);
 
 #define REQUIRE(call, condition) \

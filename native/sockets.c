@@ -42,7 +42,7 @@ static const int OPTIONS[][2] = {
     {IPPROTO_TCP, TCP_FASTOPEN_CONNECT}, {IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT},
 };
 
-static napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
+napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
 
 static void map_ipv4(uint8_t out[16], const void *ip) {
   memcpy(out, (uint8_t[12]){[10] = 0xff, 0xff}, 12);
@@ -84,7 +84,8 @@ static napi_value js_socket(Call *call) {
   int family = arg_int(call, 0), kind = arg_int(call, 1);  // 0: TCP, 1: UDP, 2: MPTCP
   REQUIRE(call, true);
   int type = (kind == 1 ? SOCK_DGRAM : SOCK_STREAM) | SOCK_NONBLOCK | SOCK_CLOEXEC;
-  return return_status(call, socket(family == 4 ? AF_INET : AF_INET6, type, kind == 2 ? PROTOCOL_MPTCP : 0));
+  int domain = family == 4 ? AF_INET : family == 6 ? AF_INET6 : AF_UNIX;
+  return return_status(call, socket(domain, type, kind == 2 ? PROTOCOL_MPTCP : 0));
 }
 
 static napi_value js_set_option(Call *call) {

@@ -32,7 +32,7 @@ export class Reloader {
     const loaded = await loadConfig(this.source);
     this.watchFilesOf(loaded);
     await loaded.locating(async (config) => {
-      if (Object.keys(config.inbounds ?? {}).length === 0 && !loaded.mayBeIdle) {
+      if (Object.keys(config.inbounds ?? {}).length === 0 && !config.manager && !loaded.mayBeIdle) {
         await (await import('../engine/check.ts')).checkConfig(config, this.log);
         throw new ConfigError([], 'there is nothing to run: add an inbound');
       }

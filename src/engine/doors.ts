@@ -26,7 +26,8 @@ interface Wish {
 }
 
 function cannotListen({ listen }: Service, error: unknown): Error {
-  return new Error(`cannot listen on ${listen}: ${ADVICE[codeOf(error) ?? ''] ?? messageOf(error)}`, { cause: error });
+  const message = `cannot listen on ${listen}: ${ADVICE[codeOf(error) ?? ''] ?? messageOf(error)}`;
+  return Object.assign(new Error(message, { cause: error }), { isAboutPort: true });
 }
 
 /** An interface stands for its first IPv4 address, or else its first IPv6 one that is not link-local. */
@@ -45,7 +46,8 @@ async function wishOf(service: Service, resolver: Resolver): Promise<Wish> {
   const { host, port } = parseAddress(service.listen, '::');
   const at = { host: await addressOf(host, resolver), port };
   const place = JSON.stringify([at, port === 0 && service.name, service.socketOptions]);
-  return { service, at, keys: networksOf(service.inbound).map((network) => [network, `${network} ${place}`]) };
+  const keyOf = (network: Network): string => JSON.stringify([network, place, network === 'tcp' && service.front?.identity]);
+  return { service, at, keys: networksOf(service.inbound).map((network) => [network, keyOf(network)]) };
 }
 
 /** Opens the sockets that a config lacks, and can put everything back as it was. */
@@ -66,7 +68,8 @@ class Change {
   }
 
   async grant(wish: Wish): Promise<void> {
-    let { at } = wish;
+    // A door that stays has picked the port for the other.
+    let at = wish.keys.map(([, key]) => this.before.get(key)).find(Boolean)?.address ?? wish.at;
     for (let attempt = 1; ; attempt++) {
       try {
         return await this.openAll(wish, at);
@@ -74,14 +77,14 @@ class Change {
         const code = codeOf(error);
         const meansEveryAddress = wish.service.listen.trim().startsWith(':');
         if (code === 'EAFNOSUPPORT' && meansEveryAddress && at.host === '::') at = { host: '0.0.0.0', port: at.port };
-        else if (code !== 'EADDRINUSE' || attempt === FREE_PORT_ATTEMPTS || (at.port !== 0 && !this.makeRoom(at)))
+        else if (code !== 'EADDRINUSE' || attempt === FREE_PORT_ATTEMPTS || (at.port !== 0 && !(await this.makeRoom(at))))
           throw error;
       }
     }
   }
 
   async undo(log: Log): Promise<void> {
-    for (const door of this.opened) door.close();
+    for (const door of this.opened) await door.close();
     for (const door of this.closedEarly) {
       await door.open().catch((error) => {
         log.error('cannot listen again', { address: formatAddress(door.address), cause: codeOf(error) });
@@ -90,14 +93,15 @@ class Change {
   }
 
   private async openAll({ service, keys }: Wish, at: Address): Promise<void> {
-    let address = keys.map(([, key]) => this.before.get(key)).find(Boolean)?.address ?? at;
+    let address = at;
     const fresh: Door[] = [];
     try {
       for (const [network, key] of keys) {
         if ((this.owners.get(key) ?? service) !== service) throw new Error('another inbound listens there');
         let door = this.before.get(key);
         if (!door) {
-          door = new (network === 'tcp' ? TcpDoor : UdpDoor)(address, service.socketOptions, this.counters);
+          const front = network === 'tcp' ? service.front : undefined;
+          door = front?.doorAt(address) ?? new (network === 'tcp' ? TcpDoor : UdpDoor)(address, service.socketOptions, this.counters);
           fresh.push(door);
           await door.open();
         }
@@ -106,17 +110,17 @@ class Change {
         this.owners.set(key, service);
       }
     } catch (error) {
-      for (const door of fresh) door.close();
+      for (const door of fresh) await door.close();
       throw error;
     }
     for (const door of fresh) this.opened.add(door);
   }
 
   /** A socket that is about to go may hold the port, under another host or with other options. */
-  private makeRoom({ port }: Address): boolean {
+  private async makeRoom({ port }: Address): Promise<boolean> {
     const inTheWay = this.leaving.filter((door) => door.address.port === port && !this.closedEarly.has(door));
     for (const door of inTheWay) {
-      door.close();
+      await door.close();
       this.closedEarly.add(door);
     }
     return inTheWay.length > 0;
@@ -154,7 +158,7 @@ export class Doors {
       });
     }
     return () => {
-      for (const [key, door] of this.doors) if (!change.doors.has(key)) this.retire(door);
+      for (const [key, door] of this.doors) if (!change.doors.has(key)) this.retire(door, false);
       this.doors = change.doors;
       this.addresses = new Map();
       for (const [key, service] of change.owners) {
@@ -167,7 +171,7 @@ export class Doors {
 
   /** Stops listening, and resolves when the last connection has ended. */
   async drain(): Promise<void> {
-    for (const door of this.doors.values()) this.retire(door);
+    for (const door of this.doors.values()) this.retire(door, true);
     this.doors.clear();
     await Promise.all(this.draining.values());
   }
@@ -176,13 +180,15 @@ export class Doors {
     for (const lobby of this.draining.keys()) lobby.abortAll();
   }
 
-  private retire(door: Door): void {
-    door.close();
+  /** A plugin holds its port as long as it carries connections, and only at the end will no config want that port. */
+  private retire(door: Door, isTheEnd: boolean): void {
+    if (isTheEnd && door.stopAccepting) door.stopAccepting();
+    else void door.close();
     const { lobby } = door;
     if (lobby)
       this.draining.set(
         lobby,
-        lobby.drain().then(() => void this.draining.delete(lobby)),
+        lobby.drain().then(() => door.close()).then(() => void this.draining.delete(lobby)),
       );
   }
 }

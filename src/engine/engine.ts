@@ -1,7 +1,9 @@
 // From a config to running services, and from one config to the next.
 import { join } from 'node:path';
+import { accountOf, asAccount, becomeAccount } from '../base/account.ts';
 import { Counters } from '../base/counters.ts';
-import { UsageError } from '../base/errors.ts';
+import { ConfigError, UsageError } from '../base/errors.ts';
+import { loadAllNow } from '../base/later.ts';
 import type { Log } from '../base/log.ts';
 import type { Config } from '../config/schema.ts';
 import { SaltJournal } from '../crypto/salt-journal.ts';
@@ -14,7 +16,9 @@ import { Limiter } from '../routing/limits/limiter.ts';
 import type { Usage } from '../routing/limits/usage.ts';
 import { MappingTable } from '../routing/mappings.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
+import type { Service } from './door.ts';
 import { Doors } from './doors.ts';
+import type { Management } from './manager/management.ts';
 import { Parts } from './parts.ts';
 import { buildPlan, type Plan, type Surroundings } from './plan.ts';
 
@@ -41,6 +45,8 @@ export class Engine {
   private readonly around: Surroundings;
   private readonly doors: Doors;
   private plan: Plan | undefined;
+  private management: Management | undefined;
+  private user: string | undefined;
   private lastTried: ReadonlySet<string> = new Set();
   /** Reloads and the stop take turns. */
   private turn: Promise<unknown> = Promise.resolve();
@@ -88,10 +94,7 @@ export class Engine {
 
   /** Applies the difference. If it rejects, nothing has changed. */
   reload(config: Config): Promise<void> {
-    if (this.stopped) return Promise.reject(new Error('the engine has stopped'));
-    const applied = this.turn.then(() => this.apply(config));
-    this.turn = applied.catch(() => {});
-    return applied;
+    return this.inTurn(() => this.apply(config));
   }
 
   /** Stops accepting, gives connections `drainMs` to finish, and resets the rest. A later call may shorten that. */
@@ -102,12 +105,41 @@ export class Engine {
     await this.stopped.finally(() => clearTimeout(deadline));
   }
 
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
+    if (this.stopped) return Promise.reject(new Error('the engine has stopped'));
+    const done = this.turn.then(work);
+    this.turn = done.catch(() => {});
+    return done;
+  }
+
   private async apply(config: Config): Promise<void> {
+    if (this.plan && config.user !== this.user) throw new ConfigError(['user'], 'a change of user needs a restart');
+    this.user = config.user;
+    if (!this.management && (config.manager || config.reportTo !== undefined)) {
+      const { Management } = await import('./manager/management.ts');
+      this.management = new Management({
+        log: this.log,
+        usage: this.usage,
+        resolver: this.around.systemResolver,
+        address: (inbound) => this.address(inbound),
+        protect: (port) => this.protect(port),
+        inTurn: (work) => this.inTurn(work),
+        install: (managed, own) => this.install(managed, own),
+      });
+    }
+    await (this.management?.apply(config) ?? this.install(config, []));
+  }
+
+  private async install(config: Config, own: readonly Service[]): Promise<void> {
     const before = this.plan;
     const parts = new Parts(this.log, this.counters, before?.parts);
     this.lastTried = parts.files;
     const plan = await buildPlan(config, parts, this.around);
-    const switchOver = await this.doors.prepare(plan.services, this.around.systemResolver);
+    const account = before ? undefined : accountOf(config.user);
+    if (account) await loadAllNow();
+    const switchOver = await this.doors.prepare([...plan.services, ...own], this.around.systemResolver);
+    // Before any client is served, and before any part starts a program or writes a file.
+    if (account) becomeAccount(account, this.log);
 
     // From here on nothing fails, and nothing waits.
     this.plan = plan;
@@ -121,6 +153,7 @@ export class Engine {
   }
 
   private async finish(): Promise<void> {
+    this.management?.close();
     const drained = this.doors.drain();
     this.around.table.close();
     await drained;
@@ -133,9 +166,13 @@ export class Engine {
 export async function startEngine(config: Config, options: EngineOptions): Promise<Engine> {
   const { log, stateFolder } = options;
   const counters = new Counters();
-  const limiter = await Limiter.open(log, counters, stateFolder);
-  const journal = stateFolder ? await SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log) : undefined;
-  const engine = new Engine(options, counters, limiter, journal);
+  const engine = await asAccount(accountOf(config.user), async () => {
+    const limiter = await Limiter.open(log, counters, stateFolder);
+    const journal = stateFolder
+      ? await SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log)
+      : undefined;
+    return new Engine(options, counters, limiter, journal);
+  });
   try {
     await engine.reload(config);
   } catch (error) {

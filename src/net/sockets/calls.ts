@@ -8,6 +8,7 @@ import { shedOne } from './descriptors.ts';
 import type { SocketOptions } from './types.ts';
 
 export type Family = 4 | 6;
+export const UNIX = 0;
 type Flag = 0 | 1;
 
 interface SocketCalls {
@@ -19,7 +20,7 @@ interface SocketCalls {
   /** Writes up to 256 times (fd, serial, flags), and returns how many. */
   takeEvents(out: Int32Array): number;
 
-  socket(family: Family, kind: number): number;
+  socket(family: Family | typeof UNIX, kind: number): number;
   setOption(fd: number, option: number, value: number): number;
   bindToInterface(fd: number, name: Buffer): number;
   bind(fd: number, family: Family, host: string, port: number): number;
@@ -37,6 +38,11 @@ interface SocketCalls {
   receiveDatagrams(fd: number, slots: Buffer, records: Buffer): number;
   /** An empty `source` leaves the choice to the kernel. */
   sendDatagram(fd: number, family: Family, host: string, port: number, bytes: Buffer, source: string): number;
+
+  bindUnix(fd: number, name: Buffer): number;
+  sendUnix(fd: number, name: Buffer, bytes: Buffer): number;
+  /** Returns the datagram's length, and writes the sender's name as length(1) ‖ name. */
+  receiveUnix(fd: number, out: Buffer, sender: Buffer): number;
 }
 
 export const calls = core as SocketCalls;
@@ -99,7 +105,7 @@ export function familyOf(host: string): Family {
 }
 
 /** Makes a socket and passes it to `prepare`, which takes it over unless it throws. */
-export function withNewSocket<T>(family: Family, kind: number, prepare: (fd: number) => T): T {
+export function withNewSocket<T>(family: Family | typeof UNIX, kind: number, prepare: (fd: number) => T): T {
   let fd = calls.socket(family, kind);
   if (isOutOfDescriptors(fd) && shedOne()) fd = calls.socket(family, kind);
   check(fd, 'socket');

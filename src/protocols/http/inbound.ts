@@ -1,8 +1,11 @@
 import { codeOf } from '../../base/errors.ts';
+import { later } from '../../base/later.ts';
 import { gather, type Parsed } from '../../net/gather.ts';
 import { type Client, refuse } from '../proxy/client.ts';
 import { encodeRefusal, HEAD_TOO_LONG, type Head, MALFORMED, MAX_HEAD_BYTES, readHead, refusal } from './codec.ts';
 import { serveConnect } from './connect.ts';
+
+const loadPlain = later(() => import('./plain.ts'));
 
 const CONNECT = 'CONNECT ';
 const SOCKS_ONLY = refusal(400, 'This port is a SOCKS proxy, not an HTTP proxy.');
@@ -18,7 +21,7 @@ function opensWithConnect(bytes: Buffer): Parsed<boolean> | undefined {
 export async function serveHttp(client: Client): Promise<void> {
   const { stream } = client;
   if (!(await gather(stream, CONNECT.length, opensWithConnect))) {
-    const { servePlain } = await import('./plain.ts');
+    const { servePlain } = await loadPlain();
     return servePlain(client);
   }
 

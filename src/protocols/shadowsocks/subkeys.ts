@@ -1,10 +1,16 @@
 // The keys and headers that are derived from a secret and a salt.
 import { hkdfSync } from 'node:crypto';
 import { createRequire } from 'node:module';
+import { later } from '../../base/later.ts';
 import { SUBKEY_CONTEXT, SUBKEY_INFO } from '../../crypto/ciphers.ts';
 import { primitives } from '../../crypto/primitives.ts';
 import { newState, resetState } from '../../crypto/state.ts';
 import type { Secret } from './secret.ts';
+
+/** Few keys have identity headers. */
+const loadHash = later((): typeof import('@noble/hashes/blake3.js') =>
+  createRequire(import.meta.url)('@noble/hashes/blake3.js'),
+);
 
 export const IDENTITY_BYTES = 16;
 const IDENTITY_CONTEXT = Buffer.from('shadowsocks 2022 identity subkey');
@@ -21,11 +27,7 @@ export function sessionState({ method, key }: Secret, salt: Buffer, reused?: Buf
 
 /** What an identity header says of the key that follows it. */
 export function identityOf(key: Buffer): Buffer {
-  // Loaded here because few keys have identity headers.
-  const { blake3 }: typeof import('@noble/hashes/blake3.js') = createRequire(import.meta.url)(
-    '@noble/hashes/blake3.js',
-  );
-  return Buffer.from(blake3(key, { dkLen: IDENTITY_BYTES }));
+  return Buffer.from(loadHash().blake3(key, { dkLen: IDENTITY_BYTES }));
 }
 
 /** The AES key of a connection's identity header. It is valid until the next call. */

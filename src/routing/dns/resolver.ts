@@ -1,4 +1,5 @@
 import { BoundedMap } from '../../base/bounded-map.ts';
+import { later } from '../../base/later.ts';
 import { type Cancellation, withTimeout } from '../../net/cancellation.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Family, Hosts, Resolver } from '../../net/resolver.ts';
@@ -6,6 +7,8 @@ import { fixedAddresses, type HostTable } from './hosts.ts';
 import { InFlight } from './in-flight.ts';
 import type { NameServers } from './name-servers.ts';
 import { normalName } from './names.ts';
+
+const loadRecords = later(() => import('./records.ts'));
 
 const MAX_CACHED_ANSWERS = 8192;
 const MAX_QUERIES_IN_FLIGHT = 1024;
@@ -61,7 +64,7 @@ export class DnsResolver implements Resolver {
   }
 
   private async fetch(key: string, name: string, family: Family, cancellation: Cancellation): Promise<Hosts> {
-    const { queryAddresses } = await import('./records.ts');
+    const { queryAddresses } = await loadRecords();
     const { hosts, ttlSeconds } = await withTimeout(QUERY_TIMEOUT_MS, cancellation, (limited) =>
       queryAddresses(this.sources.servers(name), name, family, limited),
     );

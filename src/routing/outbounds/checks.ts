@@ -1,9 +1,12 @@
 // Active health checks: one HEAD request through each member, to the user's URL. There is no default one.
 import { ConfigError, codeOf } from '../../base/errors.ts';
+import { later } from '../../base/later.ts';
 import type { Log } from '../../base/log.ts';
 import { parseHost } from '../../net/address.ts';
 import { Cancellation, withTimeout } from '../../net/cancellation.ts';
 import type { Health } from './health.ts';
+
+const loadFetch = later(() => import('../../carriers/fetch.ts'));
 
 export interface Timing {
   readonly intervalMs: number;
@@ -80,7 +83,7 @@ export class Checks {
   /** Returns the cause of a failure. Any status is a pass, since it came through the tunnel. */
   private async check(health: Health, running: Cancellation): Promise<string | undefined> {
     try {
-      const { fetchVia } = await import('../../carriers/fetch.ts');
+      const { fetchVia } = await loadFetch();
       if (running.reason) throw running.reason;
       const startedAt = performance.now();
       await withTimeout(this.timing.timeoutMs, running, (cancellation) =>
