@@ -15,7 +15,7 @@ export interface Problem {
 
 /** Anything else in a key's position may be a link, or a key and its password that ran together. */
 export function isName(text: string): boolean {
-  return /^[\p{L}\p{N}_$.*-]{1,64}$/u.test(text);
+  return /^[\p{L}\p{N}_$.*-]{1,64}(#\w{1,16})?$/u.test(text);
 }
 
 function formatPath(path: ConfigPath): string {

@@ -14,6 +14,7 @@ import { Transport, type Ways } from './transport.ts';
 /** Each may have a plugin, which is a process. */
 const MAX_FETCHED_SERVERS = 64;
 const MAX_MESSAGE_CHARACTERS = 200;
+const IS_LINK = /^\s*ss:\/\//i;
 
 const any = z.unknown().optional();
 const list = z.array(z.unknown()).min(1);
@@ -80,7 +81,8 @@ function readWays(translation: Translation, trust: Trust): Ways {
     return { tcp: name, udp: name };
   }
   const transport = new Transport(translation, servers);
-  if (hasAnyKey(root, 'server', 'endpoint', '$type')) return transport.read([]);
+  if (hasAnyKey(root, 'server', 'endpoint', '$type') || (root.kind === 'scalar' && IS_LINK.test(root.text)))
+    return transport.read([]);
   if (!hasAnyKey(root, 'transport')) {
     translation.refuse(root.place, 'this is no access key: it holds no ss:// link, "server", "servers" or "transport"');
   }
@@ -90,7 +92,7 @@ function readWays(translation: Translation, trust: Trust): Ways {
 
 /** A link is not read as YAML, to which a space and a # in it would start a comment. */
 function linksIn(text: string, origin: Origin): Node | undefined {
-  if (!/^\s*ss:\/\//i.test(text)) return undefined;
+  if (!IS_LINK.test(text)) return undefined;
   const items = text.split('\n').flatMap((line, index): Node[] => {
     const place = { origin, line: index + 1, column: 1 };
     return line.trim() === '' ? [] : [{ kind: 'scalar', place, text: line, quoted: true }];

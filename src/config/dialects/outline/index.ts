@@ -1,4 +1,13 @@
+import type { Node } from '../../read/tree.ts';
 import { type Dialect, hasAnyKey } from '../dialect.ts';
+
+/** In JSON and without a prefix, the legacy object is a libev config too, and is left to that dialect. */
+function isLegacyKey(tree: Node): boolean {
+  if (tree.kind !== 'map' || !hasAnyKey(tree, 'server')) return false;
+  const method = tree.entries.get('method')?.value;
+  const isYaml = method?.kind === 'scalar' && !method.quoted;
+  return hasAnyKey(tree, 'prefix') ? !hasAnyKey(tree, 'local_port') : isYaml && tree.entries.size === 4;
+}
 
 export const outlineServer: Dialect = {
   name: 'outline-ss-server',
@@ -8,10 +17,10 @@ export const outlineServer: Dialect = {
 
 export const outlineClient: Dialect = {
   name: 'Outline client',
-  // Without a prefix, the legacy object is a libev config too, and is left to that dialect.
   detects: (tree) =>
+    (tree.kind === 'scalar' && /^ss:\/\//i.test(tree.text)) ||
     hasAnyKey(tree, 'transport', 'error', 'endpoint', '$type') ||
-    (hasAnyKey(tree, 'prefix') && hasAnyKey(tree, 'server') && !hasAnyKey(tree, 'local_port')),
+    isLegacyKey(tree),
   translate: async (tree, context) => (await import('./access-key.ts')).translateAccessKey(tree, context),
 };
 
