@@ -3,8 +3,9 @@ import type { Node } from '../read/tree.ts';
 import { chrome } from './chrome/index.ts';
 import { type Dialect, hasAnyKey } from './dialect.ts';
 import { outlineClient, outlineServer, sip008 } from './outline/index.ts';
+import { libev, openwrt, rust } from './shadowsocks/index.ts';
 
-const DIALECTS: readonly Dialect[] = [chrome, outlineServer, outlineClient, sip008];
+const DIALECTS: readonly Dialect[] = [openwrt, chrome, outlineServer, outlineClient, sip008, rust, libev];
 
 /** Returns nothing for a native config, and for what nobody knows: the native reader names its keys. */
 export function dialectOf(tree: Node): Dialect | undefined {

@@ -27,8 +27,13 @@ export class Translation {
   }
 
   /** The document, or its part at `at`, as `schema` reads it. */
-  decode<S extends z.ZodType>(schema: S, unknownKeys: 'error' | 'warn' = 'warn', at: ConfigPath = []): z.output<S> {
-    const { value, warnings } = decode(this.root, schema, { unknownKeys, at });
+  decode<S extends z.ZodType>(
+    schema: S,
+    unknownKeys: 'error' | 'warn' = 'warn',
+    at: ConfigPath = [],
+    vitalKeys?: readonly string[],
+  ): z.output<S> {
+    const { value, warnings } = decode(this.root, schema, { unknownKeys, at, vitalKeys });
     this.warnings.push(...warnings);
     return value;
   }

@@ -22,6 +22,8 @@ const MAX_WARNINGS = 100;
 export interface DecodeOptions {
   /** With `warn`, an unknown key is left out of the value. */
   readonly unknownKeys: 'error' | 'warn';
+  /** With `warn`, an unknown key is an error all the same if it seems a slip for one of these, which is absent. */
+  readonly vitalKeys?: readonly string[];
   /** Reads only what lies here. */
   readonly at?: ConfigPath;
 }
@@ -153,7 +155,7 @@ class Decoder {
     for (const [key, entry] of node.entries) {
       const schema = Object.hasOwn(shape, key) ? shape[key] : others;
       if (schema) values.push([key, this.read(entry.value, schema, [...path, key])]);
-      else if (this.options.unknownKeys === 'warn') {
+      else if (this.options.unknownKeys === 'warn' && !this.isVitalSlip(key, node, known)) {
         if (this.warnings.length < MAX_WARNINGS) this.warnings.push(unknownKey(key, entry, known, path));
       } else if (this.errors.length <= MAX_SHOWN) {
         this.errors.push(unknownKey(key, entry, known, path));
@@ -162,6 +164,11 @@ class Decoder {
     }
     for (const key of missing) this.refuse(path, `"${key}" is missing`);
     return Object.fromEntries(values);
+  }
+
+  private isVitalSlip(key: string, node: MapNode, known: string[]): boolean {
+    const near = this.options.vitalKeys && nearest(key, known);
+    return near !== undefined && !node.entries.has(near) && Boolean(this.options.vitalKeys?.includes(near));
   }
 
   private record(node: MapNode, schema: Schema, path: ConfigPath): unknown {

@@ -30,12 +30,15 @@ export function formatProblem({ place, path = [], message }: Problem): string {
 /** Its message has a line for each problem. */
 export class DocumentError extends UsageError {
   readonly lines: readonly string[];
+  /** In the document, of the first problem. */
+  readonly firstLine: number;
 
   constructor(problems: readonly Problem[]) {
     const lines = problems.slice(0, MAX_SHOWN).map(formatProblem);
     if (problems.length > MAX_SHOWN) lines.push('and more');
     super(lines.join('\n'));
     this.lines = lines;
+    this.firstLine = problems[0]?.place.line ?? 0;
   }
 }
 
