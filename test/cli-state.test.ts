@@ -98,7 +98,7 @@ test.each([
   [['--host', '0.0.0.0'], /--host: no client can reach/],
   [['--admin', 'nowhere'], /--admin: .* not an address/],
   [['--listen', '127.0.0.1:8388', '--admin', '127.0.0.1:8388'], /different ports/],
-  [['--method', 'rc4-md5'], /--method: unknown cipher "rc4-md5"/],
+  [['--method', 'rc4-md5'], /--method: rc4-md5 is a stream cipher/],
   [['--method', '2022-blake3-aes-256-gcm', '--password', 'hunter2'], /--password: .* 32 bytes in base64/],
   [['--password', ''], /password is empty/],
   [['--data', '/dev/null/state'], /cannot use .* for data/],

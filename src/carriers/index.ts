@@ -1,6 +1,7 @@
 // The list of carriers. Each is loaded when a config first names it.
-import type { Carrier } from '../net/carrier.ts';
-import type { Dialer, OutboundContext } from '../net/dialer.ts';
+import { at, ConfigError } from '../base/errors.ts';
+import type { Carrier, CarrierContext } from '../net/carrier.ts';
+import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Inbound, InboundContext } from '../net/inbound.ts';
 import type { ClientCarrierOptions, ServerCarrierOptions } from './schemas.ts';
 
@@ -11,13 +12,25 @@ const CARRIERS: Record<ClientCarrierOptions['type'] | ServerCarrierOptions['type
   tls: () => import('./tls/carrier.ts'),
 };
 
+function refuseInnerPlugin(carriers: readonly { readonly type: string }[]): void {
+  const index = carriers.findLastIndex(({ type }) => type === 'plugin');
+  if (index > 0) throw new ConfigError([index], 'a plugin uses the network itself, so it has to be the first carrier');
+}
+
+/** The innermost carrier's dialer, and all of them for the caller to start and close. */
 export async function carryDialer(
   carriers: readonly ClientCarrierOptions[],
-  context: OutboundContext,
-): Promise<Dialer> {
+  context: CarrierContext,
+): Promise<{ via: Dialer; layers: Outbound[] }> {
+  refuseInnerPlugin(carriers);
   let { via } = context;
-  for (const options of carriers) via = (await CARRIERS[options.type]()).wrapDialer(options, { ...context, via });
-  return via;
+  const layers: Outbound[] = [];
+  for (const [index, options] of carriers.entries()) {
+    const carrier = await CARRIERS[options.type]();
+    via = at([index], () => carrier.wrapDialer(options, { ...context, via }));
+    layers.push(via);
+  }
+  return { via, layers };
 }
 
 export async function carryInbound(
@@ -25,6 +38,7 @@ export async function carryInbound(
   protocol: Inbound,
   context: InboundContext,
 ): Promise<Inbound> {
+  refuseInnerPlugin(carriers);
   let inbound = protocol;
   for (const options of carriers.toReversed()) {
     inbound = (await CARRIERS[options.type]()).wrapInbound(options, inbound, context);

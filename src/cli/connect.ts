@@ -1,15 +1,16 @@
 import type { Command } from 'commander';
-import { NOTHING_ALLOWED } from '../base/allows.ts';
 import { UsageError } from '../base/errors.ts';
 import type { Log, LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
+import { withAllows } from '../config/allows.ts';
 import { type Address, parseAddress } from '../net/address.ts';
 import { isLoopback, isUnspecified } from '../net/ip.ts';
+import { type AllowFlags, acceptAllows, readAllows } from './allows.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptLink, from, type LinkFlags, readLink } from './input.ts';
 import { runUntilSignalled } from './service.ts';
 
-interface ConnectFlags extends LinkFlags {
+interface ConnectFlags extends LinkFlags, AllowFlags {
   listen: string;
   data?: string;
   logLevel: LogLevel;
@@ -29,7 +30,7 @@ async function connectByDocument(text: string, flags: ConnectFlags): Promise<voi
   const { asLocalProxy, readAccessKey } = await import('../config/dialects/outline/access-key.ts');
   const { formatProblem } = await import('../config/read/problems.ts');
   const origin = { name: 'the key', folder: process.cwd() };
-  const key = await readAccessKey(text, origin, { allows: NOTHING_ALLOWED, isFetched: true });
+  const key = await readAccessKey(text, origin, { allows: readAllows(flags), isFetched: true });
   const { config, warnings } = asLocalProxy(key, flags.listen);
   const log = openLog({ level: flags.logLevel });
   for (const warning of warnings) log.warn('mind the key', { note: formatProblem(warning) });
@@ -48,24 +49,31 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
   const own = from('--listen', () => parseAddress(listen, '::'));
   const link = await readLink(argument, flags);
   if (IS_DOCUMENT.test(link)) return connectByDocument(link, flags);
-  const server = expandOutbound(link);
+  const allows = readAllows(flags);
+  const server = expandOutbound({ link, allowStreamCipher: allows.streamCiphers }, allows.plugins);
   if ('server' in server && isSamePort(own, parseAddress(server.server))) {
     throw new UsageError('the link names the port that this proxy would listen on: give --listen another');
   }
   const log = openLog({ level: flags.logLevel });
   await runUntilSignalled({
-    config: {
-      inbounds: { proxy: { type: 'proxy', listen } },
-      outbounds: { server: mayBeDynamicKey(link) ? link : server },
-      default: 'server',
-    },
+    config: withAllows(
+      {
+        inbounds: { proxy: { type: 'proxy', listen } },
+        outbounds: { server: mayBeDynamicKey(link) ? link : server },
+        default: 'server',
+      },
+      allows,
+    ),
     log,
     stateFolder: server.type === 'dynamic' ? await dataFolderFor(server.url, flags, log) : undefined,
   });
 }
 
 export function addConnect(program: Command): void {
-  acceptLink(program.command('connect'), 'an ss://, socks5://, http:// or https:// link, or a dynamic key')
+  acceptLink(
+    acceptAllows(program.command('connect')),
+    'an ss://, socks5://, http:// or https:// link, or a dynamic key',
+  )
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')
     .option('--listen <host:port>', 'where applications reach the proxy', '127.0.0.1:1080')
     .option('--data <folder>', "where a dynamic key's last good copy is kept (default: in the user's state folder)")

@@ -1,5 +1,7 @@
 // text → tree → (a dialect, or variables and fragments) → native config.
+import { NOTHING_ALLOWED } from '../base/allows.ts';
 import { ConfigError, type ConfigPath, UsageError } from '../base/errors.ts';
+import { withAllows } from './allows.ts';
 import { dialectOf } from './dialects/index.ts';
 import { merge } from './fragments.ts';
 import { decode } from './read/decode.ts';
@@ -58,7 +60,7 @@ async function readNativeTree(source: Source, environment: Environment): Promise
     if (!dialect) continue;
     // Merged, one file's server would send its clients through another file's outbound.
     if (trees.length > 1) fail(tree.place, `only native fragments merge: run this ${dialect.name} file by itself`);
-    const { role, allows = { streamCiphers: false, plugins: [] } } = source;
+    const { role, allows = NOTHING_ALLOWED } = source;
     const translation = await dialect.translate(tree, { environment, allows, role });
     const readAs = [dialect.name, translation.role].filter(Boolean).join(', ');
     const { warnings, files, mayBeIdle } = translation;
@@ -73,7 +75,8 @@ async function readNativeTree(source: Source, environment: Environment): Promise
 /** Throws a UsageError that holds no secret. */
 export async function loadConfig(source: Source, environment: Environment = process.env): Promise<LoadedConfig> {
   const { root, warnings, files = [], readAs, mayBeIdle } = await readNativeTree(source, environment);
-  const { value: config, paths } = decode(root, configSchema, { unknownKeys: 'error' });
+  const { value, paths } = decode(root, configSchema, { unknownKeys: 'error' });
+  const config = withAllows(value, source.allows ?? NOTHING_ALLOWED);
 
   return {
     config,

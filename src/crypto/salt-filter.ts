@@ -44,6 +44,13 @@ export class SaltFilter {
     return true;
   }
 
+  has(salt: Buffer): boolean {
+    primitives.hmacSha1(this.key, salt, digest);
+    const [position, fingerprint] = [digest.readInt32LE(0), digest.readInt32LE(4) || 1];
+    // What is apart from one table, and what is apart from another, is all of them.
+    return this.isElsewhere(0, position, fingerprint) || this.isElsewhere(1, position, fingerprint);
+  }
+
   insert(position: number, fingerprint: number): boolean {
     const { words } = this;
     const current = Atomics.load(words, CURRENT);

@@ -11,11 +11,19 @@ import { Lobby } from './lobby.ts';
 
 export type Network = 'tcp' | 'udp';
 
+/** A program that holds an inbound's TCP port in our place. */
+export interface Front {
+  /** Compared by value: while it stays the same, so does the door. */
+  readonly identity: unknown;
+  doorAt(address: Address): Door;
+}
+
 export interface Service {
   readonly name: string;
   readonly inbound: Inbound;
   readonly listen: string;
   readonly socketOptions: SocketOptions;
+  readonly front?: Front;
   readonly handshakeMs: number;
   readonly log: Log;
   admitsSource(host: string): boolean;
@@ -34,8 +42,9 @@ export interface Door {
   open(): Promise<void>;
   /** Until the first call, nothing is served. */
   serve(service: Service): void;
-  /** Stops listening. Connections go on, and it can be opened again. */
-  close(): void;
+  /** Frees the port, and it can be opened again. Connections go on, unless it has `stopAccepting`. */
+  close(): void | Promise<void>;
+  stopAccepting?(): void;
 }
 
 export class TcpDoor implements Door {

@@ -4,6 +4,7 @@ import { at, ConfigError, type ConfigPath, UsageError, unknownName } from '../ba
 import { carryDialer } from '../carriers/index.ts';
 import { expandOutbound } from '../config/links.ts';
 import type { Config, TypedOutboundOptions } from '../config/schema.ts';
+import { parseAddress } from '../net/address.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import { createDirect } from '../net/direct.ts';
 import type { Resolver } from '../net/resolver.ts';
@@ -19,6 +20,7 @@ import type { Parts } from './parts.ts';
 /** A group that has a `via` needs its own copy of each member, and nesting multiplies that. */
 const MAX_WAYS = 10_000;
 const MAX_DEPTH = 32;
+const STEERING_OPTIONS = ['interface', 'mark', 'sourceIpv4', 'sourceIpv6'] as const;
 
 type Outbounds = ReadonlyMap<string, TypedOutboundOptions>;
 type Dialled = Exclude<TypedOutboundOptions, { type: 'block' }>;
@@ -28,6 +30,8 @@ interface Ground {
   readonly key: string;
   readonly dialer: Dialer;
   readonly way?: Way;
+  /** The setting that makes it leave by another way than any other program's sockets would. */
+  readonly steeredBy?: string;
 }
 
 function namesUsedBy(options: TypedOutboundOptions): [ConfigPath, string][] {
@@ -86,6 +90,12 @@ export function readOutbounds(config: Config): Outbounds {
   }
   refuseCycles(outbounds);
   return outbounds;
+}
+
+function refuseBypass(options: Dialled, { steeredBy }: Ground): void {
+  if (steeredBy && 'carriers' in options && options.carriers?.some(({ type }) => type === 'plugin')) {
+    throw new UsageError(`a plugin opens its own sockets, and would bypass "${steeredBy}": remove one of the two`);
+  }
 }
 
 async function withPolicies(options: Dialled, created: Outbound, { counters }: Context): Promise<Dialer> {
@@ -155,6 +165,7 @@ export class OutboundGraph {
       logFields: { outbound: name },
     };
     const build = async (context: Context): Promise<Way & Pick<Outbound, 'start' | 'close'>> => {
+      refuseBypass(options, ground);
       const inner = await (options.type === 'dynamic'
         ? this.dynamic(options, own, ground.dialer, context)
         : create(options, ground.dialer, members, context));
@@ -198,7 +209,8 @@ export class OutboundGraph {
     if ('via' in options && options.via !== undefined) {
       const way = await this.way(options.via, given);
       const key = JSON.stringify([options.via, given?.key]);
-      return { key, dialer: way.dialer, way: way.isProxy || way.step.type === 'block' ? way : undefined };
+      const steeredBy = `via: ${options.via}`;
+      return { key, dialer: way.dialer, way: way.isProxy || way.step.type === 'block' ? way : undefined, steeredBy };
     }
     const { socket } = options;
     if (!socket) return given;
@@ -214,6 +226,7 @@ export class OutboundGraph {
     const key = JSON.stringify(options);
     return parts.get({ name: `sockets ${scope} ${key}`, options, dependencies: [resolver] }, ({ log }) => ({
       key,
+      steeredBy: STEERING_OPTIONS.filter((name) => options[name] !== undefined).map((name) => `socket.${name}`)[0],
       dialer: createDirect(resolver, { sockets, socketOptions: outboundSocketOptions(options, log) }),
     }));
   }
@@ -239,6 +252,14 @@ async function create(
       context,
     );
   }
-  const via = await at(['carriers'], () => carryDialer(options.carriers ?? [], { ...context, via: ground }));
-  return createOutbound(options, { ...context, via });
+  const outer = { ...context, via: ground, server: parseAddress(options.server) };
+  const { via, layers } = await at(['carriers'], () => carryDialer(options.carriers ?? [], outer));
+  return Object.assign(await createOutbound(options, { ...context, via }), {
+    start() {
+      for (const layer of layers) layer.start?.();
+    },
+    close() {
+      for (const layer of layers) layer.close?.();
+    },
+  });
 }

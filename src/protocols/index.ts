@@ -9,11 +9,11 @@ export type ProtocolInboundOptions = z.infer<(typeof INBOUND_SCHEMAS)[number]>;
 export type ProtocolOutboundOptions = z.infer<(typeof OUTBOUND_SCHEMAS)[number]>;
 
 interface InboundModule<Options> {
-  createInbound(options: Options, context: ServerContext): Inbound;
+  createInbound(options: Options, context: ServerContext): Inbound | Promise<Inbound>;
 }
 
 interface OutboundModule<Options> {
-  createOutbound(options: Options, context: OutboundContext): Dialer;
+  createOutbound(options: Options, context: OutboundContext): Dialer | Promise<Dialer>;
 }
 
 const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => Promise<InboundModule<Options>> } = {

@@ -8,8 +8,16 @@ export const plugin = z.strictObject({
   args: z.array(z.string()).optional().describe('Its arguments. No shell reads them.'),
 });
 
+export const pluginClient = plugin.extend({
+  directUdp: z
+    .boolean()
+    .optional()
+    .describe('Sends datagrams straight to the server, without the plugin, as libev does. Default: false, no UDP.'),
+});
+
 export const allowPlugins = z
   .array(z.string().regex(PLUGIN_NAME, PLUGIN_NAME_ADVICE))
   .describe('The only plugins that a link or a fetched document may name. Default: none.');
 
 export type PluginOptions = z.infer<typeof plugin>;
+export type PluginClientOptions = z.infer<typeof pluginClient>;

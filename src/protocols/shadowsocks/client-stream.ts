@@ -8,7 +8,9 @@ import { SealedStream } from './sealed-stream.ts';
 import type { Secret } from './secret.ts';
 
 /** How long the request waits for data to leave with. Alone, its size would give the protocol away. */
-const FIRST_DATA_WAIT_MS = 10;
+export const FIRST_DATA_WAIT_MS = 10;
+/** Of connections, and as many of datagrams. */
+export const REMEMBERED_SALTS = 2 ** 16;
 const NOTHING = Buffer.alloc(0);
 
 /** What the connections of one outbound share. */

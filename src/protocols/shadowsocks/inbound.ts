@@ -1,4 +1,4 @@
-import { UsageError } from '../../base/errors.ts';
+import { ConfigError, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
@@ -14,7 +14,7 @@ import { isUnencrypted } from './methods.ts';
 import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from './openings.ts';
 import type { Replays } from './replays.ts';
 import type { ShadowsocksInboundOptions } from './schema.ts';
-import { isWeak, parseSecret, type Secret } from './secret.ts';
+import { isWeak, parseSecret, parseStreamSecret, type Secret } from './secret.ts';
 import { ServerStream } from './server-stream.ts';
 import { isTimely } from './timestamp.ts';
 import { unencryptedServer } from './unencrypted.ts';
@@ -171,10 +171,28 @@ function readKeys(options: ShadowsocksInboundOptions, log: Log): KeyRing {
   return new KeyRing(keys);
 }
 
-export function createInbound(options: ShadowsocksInboundOptions, context: ServerContext): Inbound {
-  const server = options.keys.some(({ method }) => isUnencrypted(method))
-    ? unencryptedServer(options.keys, context)
-    : new Server(readKeys(options, context.log), context);
+async function serverFor(
+  options: ShadowsocksInboundOptions,
+  context: ServerContext,
+): Promise<Pick<Server, 'acceptStream' | 'acceptPacket'>> {
+  const { keys } = options;
+  if (keys.some(({ method }) => isUnencrypted(method))) return unencryptedServer(keys, context);
+  for (const [index, key] of keys.entries()) {
+    const secret = parseStreamSecret(key);
+    if (!secret) continue;
+    if (keys.length > 1) {
+      throw new ConfigError(
+        ['keys', index, 'method'],
+        'a stream cipher takes any bytes for its own, so its key cannot share a port: give it an inbound of its own',
+      );
+    }
+    return (await import('./stream-cipher/server.ts')).streamCipherServer(key.id, secret, context);
+  }
+  return new Server(readKeys(options, context.log), context);
+}
+
+export async function createInbound(options: ShadowsocksInboundOptions, context: ServerContext): Promise<Inbound> {
+  const server = await serverFor(options, context);
   const inbound: Inbound = {};
   if (options.network !== 'udp') inbound.acceptStream = (stream, arrival) => server.acceptStream(stream, arrival);
   if (options.network !== 'tcp')

@@ -100,7 +100,7 @@ describe('refusals name the cause and never the password', () => {
     ['ss://aes-256-gcm:a@hunter2', /no valid server/],
     ['ss://aes-256-gcm:a@b:hunter2', /no valid server/],
     ['ss://hunter2:aes-256-gcm@192.0.2.1:8388', /unknown cipher:/],
-    ['ss://rc4-md5:hunter2@192.0.2.1:8388', /unknown cipher "rc4-md5"/],
+    ['ss://aes-256-ofb:hunter2@192.0.2.1:8388', /unknown cipher "aes-256-ofb"/],
     ['ss://aes-256-gcm:@192.0.2.1:8388', /password is empty/],
     ['ss://hunter2@192.0.2.1:8388', /method:password/],
     ['https://hunter2@192.0.2.1:8388', /not a Shadowsocks link/],

@@ -122,6 +122,9 @@ export interface PluginCarrier {
   options?: string;
 }
 
+/** The options by which v2ray-plugin, xray-plugin and kcptun read or write a file. */
+const FILE_OPTION = /(?:^|;)\s*-*(?:(?:cert|ca|c|config|log|snmplog)=|key=[^;]*[/\\.])/i;
+
 /** For a plugin that somebody else names, in a link or a fetched document. Throws a UsageError unless it is allowed. */
 export function allowedPlugin(program: string, options: string | undefined, { plugins }: Allows): PluginCarrier {
   if (!PLUGIN_NAME.test(program)) {
@@ -131,6 +134,10 @@ export function allowedPlugin(program: string, options: string | undefined, { pl
     refuse(
       `this server needs the plugin "${program}". If you trust both, allow it with --allow-plugin ${program}, WINNOW_ALLOW_PLUGINS or allowPlugins`,
     );
+  }
+  // A plugin drops a backslash before it reads an option's name.
+  if (options && [options, options.replaceAll('\\', '')].some((text) => FILE_OPTION.test(text))) {
+    refuse("the plugin's options name a local file, which only a config of your own may do");
   }
   return { type: 'plugin', program, ...(options && { options }) };
 }

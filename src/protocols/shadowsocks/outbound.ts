@@ -5,16 +5,14 @@ import type { Dialer, OutboundContext } from '../../net/dialer.ts';
 import { aboutServer } from '../../net/errors.ts';
 import { ClientPackets } from '../proxy/packets.ts';
 import { saltedCodec, sessionCodec } from './client-packets.ts';
-import { type ClientKey, ClientStream } from './client-stream.ts';
+import { type ClientKey, ClientStream, REMEMBERED_SALTS } from './client-stream.ts';
 import { isUnencrypted } from './methods.ts';
 import { leavesLittleSalt, parsePrefix } from './prefix.ts';
 import type { ShadowsocksOutboundOptions } from './schema.ts';
-import { parseSecret, type Secret } from './secret.ts';
+import { parseSecret, parseStreamSecret, type Secret } from './secret.ts';
 import { identityOf } from './subkeys.ts';
 import { unencryptedClient } from './unencrypted.ts';
 
-/** Of connections, and as many of datagrams. */
-const REMEMBERED_SALTS = 2 ** 16;
 /** A flow that opens with this many printable bytes is exempt from the blocking of fully encrypted traffic. */
 const PRINTABLE_BYTES = 6;
 
@@ -40,10 +38,12 @@ function clientKey(secret: Secret, prefix: Buffer | undefined): ClientKey {
   };
 }
 
-export function createOutbound(options: ShadowsocksOutboundOptions, context: OutboundContext): Dialer {
+export async function createOutbound(options: ShadowsocksOutboundOptions, context: OutboundContext): Promise<Dialer> {
   const { via, log, counters } = context;
   const server = parseAddress(options.server);
   if (isUnencrypted(options.method)) return unencryptedClient(server, context);
+  const stream = parseStreamSecret(options);
+  if (stream) return (await import('./stream-cipher/client.ts')).streamCipherClient(server, stream, context);
   const secret = parseSecret(options.method, options.password, options.key);
   const [prefix, udpPrefix] = [options.prefix, options.udpPrefix].map((text) => {
     const bytes = text === undefined ? undefined : parsePrefix(text, secret.method);

@@ -25,6 +25,8 @@ export class Replays {
   private readonly history: SaltFilter;
   private readonly stampedSalts = new RecentTable<true>(STAMP_LIFE_MS, ...MAX_STAMPED_SALTS);
   private readonly windows = new RecentTable<ReplayWindow>(STAMP_LIFE_MS, ...MAX_SESSIONS);
+  /** Anyone can make a stream cipher's datagram, so these must not flush the salts above. */
+  private datagramIvs: SaltFilter | undefined;
   private readonly startedAt = performance.now();
 
   /** `history` holds the salts of connections. It is the part that may have come from disk. */
@@ -39,6 +41,13 @@ export class Replays {
     if (this.stampedSalts.get(id) || !this.stampedSalts.add(key.id, id, true)) return false;
     // The exact set starts empty, so the history answers for what came just before a restart.
     return this.history.add(salt) || performance.now() - this.startedAt > STAMP_LIFE_MS;
+  }
+
+  /** For a stream cipher, whose connections and datagrams look alike: either could be replayed as the other. */
+  admitIv(iv: Buffer, network: 'tcp' | 'udp'): boolean {
+    if (network === 'tcp') return !this.datagramIvs?.has(iv) && this.history.add(iv);
+    this.datagramIvs ??= new SaltFilter(DATAGRAM_SALTS);
+    return !this.history.has(iv) && this.datagramIvs.add(iv);
   }
 
   admitPacket(key: Key, { session, packet }: SessionDatagram): boolean {

@@ -1,0 +1,41 @@
+import { type Address, formatAddress, MAX_ADDRESS_BYTES, readAddress } from '../../../net/address.ts';
+import { discard, gather } from '../../../net/gather.ts';
+import type { Inbound } from '../../../net/inbound.ts';
+import { forward } from '../../../net/relay.ts';
+import type { ServerContext } from '../inbound.ts';
+import type { StreamSecret } from '../secret.ts';
+import { CipherStream, decryptDatagram, encryptDatagram, type IvFilter, loadKey } from './wire.ts';
+
+export async function streamCipherServer(
+  id: string,
+  secret: StreamSecret,
+  { router, replays, counters, log }: ServerContext,
+): Promise<Required<Pick<Inbound, 'acceptStream' | 'acceptPacket'>>> {
+  const key = await loadKey(secret, log);
+  const admitStream: IvFilter = (iv) => replays.admitIv(iv, 'tcp');
+  const admitDatagram: IvFilter = (iv) => replays.admitIv(iv, 'udp');
+  return {
+    async acceptStream(raw, arrival) {
+      const stream = new CipherStream(raw, key, admitStream);
+      const target = await gather(stream, MAX_ADDRESS_BYTES, readAddress).catch(() => undefined);
+      // An address that parses is all the proof there is. Recording every IV would let noise flush the history.
+      if (!target || !admitStream(stream.iv)) {
+        counters.add(target ? 'shadowsocks.replay' : 'shadowsocks.unknownKey');
+        return discard(raw);
+      }
+      if (stream.closed) return;
+      arrival.admit();
+      await forward(stream, { source: arrival.source, key: id, target, hasData: stream.hasData }, router);
+    },
+    acceptPacket(bytes, from, socket) {
+      const request = decryptDatagram(key, admitDatagram, bytes);
+      if (!request) return counters.add('shadowsocks.replayedDatagram');
+      const reply = (data: Buffer, sender: Address): boolean =>
+        socket.send(encryptDatagram(key, admitDatagram, sender, data), from);
+      const mappingId = `${secret.method.name} ${formatAddress(from)} ${id}`;
+      const mapping =
+        router.findMapping(mappingId) ?? router.openMapping(mappingId, { source: from, key: id }, { reply });
+      mapping?.send(request.data, request.address);
+    },
+  };
+}
