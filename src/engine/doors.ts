@@ -46,7 +46,8 @@ async function wishOf(service: Service, resolver: Resolver): Promise<Wish> {
   const { host, port } = parseAddress(service.listen, '::');
   const at = { host: await addressOf(host, resolver), port };
   const place = JSON.stringify([at, port === 0 && service.name, service.socketOptions]);
-  const keyOf = (network: Network): string => JSON.stringify([network, place, network === 'tcp' && service.front?.identity]);
+  const keyOf = (network: Network): string =>
+    JSON.stringify([network, place, network === 'tcp' && service.front?.identity]);
   return { service, at, keys: networksOf(service.inbound).map((network) => [network, keyOf(network)]) };
 }
 
@@ -55,15 +56,14 @@ class Change {
   readonly doors = new Map<string, Door>();
   readonly owners = new Map<string, Service>();
   private readonly before: ReadonlyMap<string, Door>;
-  private readonly leaving: readonly Door[];
+  private readonly wishes: readonly Wish[];
   private readonly counters: Counters;
   private readonly opened = new Set<Door>();
   private readonly closedEarly = new Set<Door>();
 
   constructor(before: ReadonlyMap<string, Door>, wishes: readonly Wish[], counters: Counters) {
-    const wanted = new Set(wishes.flatMap(({ keys }) => keys.map(([, key]) => key)));
     this.before = before;
-    this.leaving = [...before].flatMap(([key, door]) => (wanted.has(key) ? [] : door));
+    this.wishes = wishes;
     this.counters = counters;
   }
 
@@ -77,7 +77,11 @@ class Change {
         const code = codeOf(error);
         const meansEveryAddress = wish.service.listen.trim().startsWith(':');
         if (code === 'EAFNOSUPPORT' && meansEveryAddress && at.host === '::') at = { host: '0.0.0.0', port: at.port };
-        else if (code !== 'EADDRINUSE' || attempt === FREE_PORT_ATTEMPTS || (at.port !== 0 && !(await this.makeRoom(at))))
+        else if (
+          code !== 'EADDRINUSE' ||
+          attempt === FREE_PORT_ATTEMPTS ||
+          (at.port !== 0 && !(await this.makeRoom(at)))
+        )
           throw error;
       }
     }
@@ -101,7 +105,9 @@ class Change {
         let door = this.before.get(key);
         if (!door) {
           const front = network === 'tcp' ? service.front : undefined;
-          door = front?.doorAt(address) ?? new (network === 'tcp' ? TcpDoor : UdpDoor)(address, service.socketOptions, this.counters);
+          door =
+            front?.doorAt(address) ??
+            new (network === 'tcp' ? TcpDoor : UdpDoor)(address, service.socketOptions, this.counters);
           fresh.push(door);
           await door.open();
         }
@@ -118,7 +124,9 @@ class Change {
 
   /** A socket that is about to go may hold the port, under another host or with other options. */
   private async makeRoom({ port }: Address): Promise<boolean> {
-    const inTheWay = this.leaving.filter((door) => door.address.port === port && !this.closedEarly.has(door));
+    const wanted = new Set(this.wishes.flatMap(({ keys }) => keys.map(([, key]) => key)));
+    const leaving = [...this.before].flatMap(([key, door]) => (wanted.has(key) ? [] : door));
+    const inTheWay = leaving.filter((door) => door.address.port === port && !this.closedEarly.has(door));
     for (const door of inTheWay) {
       await door.close();
       this.closedEarly.add(door);
@@ -130,8 +138,9 @@ class Change {
 export class Doors {
   private readonly log: Log;
   private readonly counters: Counters;
-  private doors = new Map<string, Door>();
-  private addresses = new Map<string, Address>();
+  private readonly doors = new Map<string, Door>();
+  private readonly addresses = new Map<string, Address>();
+  private readonly keysOfInbound = new Map<string, string[]>();
   /** Those of closed doors, until their last connection has ended. */
   private readonly draining = new Map<Lobby, Promise<void>>();
 
@@ -144,13 +153,24 @@ export class Doors {
     return this.addresses;
   }
 
-  /** Opens what `services` need, or rejects and changes nothing. Returns the step that switches over to them. */
-  async prepare(services: readonly Service[], resolver: Resolver): Promise<() => void> {
+  /**
+   * Opens what `services` need, or rejects and changes nothing. Returns the step that switches over to them, from the
+   * inbounds in `replaced`.
+   */
+  async prepare(
+    services: readonly Service[],
+    resolver: Resolver,
+    replaced = [...this.addresses.keys()],
+  ): Promise<() => void> {
+    const ownKeys = replaced.flatMap((name) => this.keysOfInbound.get(name) ?? []);
+    const before = new Map(ownKeys.map((key) => [key, this.doors.get(key) as Door]));
     const wishes: Wish[] = [];
     for (const service of services) {
       wishes.push(await wishOf(service, resolver).catch((error) => Promise.reject(cannotListen(service, error))));
     }
-    const change = new Change(this.doors, wishes, this.counters);
+    const clash = wishes.find(({ keys }) => keys.some(([, key]) => this.doors.has(key) && !before.has(key)));
+    if (clash) throw cannotListen(clash.service, new Error('another inbound listens there'));
+    const change = new Change(before, wishes, this.counters);
     for (const wish of wishes) {
       await change.grant(wish).catch(async (error) => {
         await change.undo(this.log);
@@ -158,12 +178,19 @@ export class Doors {
       });
     }
     return () => {
-      for (const [key, door] of this.doors) if (!change.doors.has(key)) this.retire(door, false);
-      this.doors = change.doors;
-      this.addresses = new Map();
+      for (const [key, door] of before) {
+        this.doors.delete(key);
+        if (!change.doors.has(key)) this.retire(door, false);
+      }
+      for (const name of replaced) {
+        this.addresses.delete(name);
+        this.keysOfInbound.delete(name);
+      }
       for (const [key, service] of change.owners) {
-        const door = this.doors.get(key) as Door;
+        const door = change.doors.get(key) as Door;
+        this.doors.set(key, door);
         this.addresses.set(service.name, door.address);
+        this.keysOfInbound.set(service.name, [...(this.keysOfInbound.get(service.name) ?? []), key]);
         door.serve(service);
       }
     };
@@ -188,7 +215,10 @@ export class Doors {
     if (lobby)
       this.draining.set(
         lobby,
-        lobby.drain().then(() => door.close()).then(() => void this.draining.delete(lobby)),
+        lobby
+          .drain()
+          .then(() => door.close())
+          .then(() => void this.draining.delete(lobby)),
       );
   }
 }

@@ -16,6 +16,7 @@ import { Limiter } from '../routing/limits/limiter.ts';
 import type { Usage } from '../routing/limits/usage.ts';
 import { MappingTable } from '../routing/mappings.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
+import { amend } from './amend.ts';
 import type { Service } from './door.ts';
 import { Doors } from './doors.ts';
 import type { Management } from './manager/management.ts';
@@ -125,6 +126,7 @@ export class Engine {
         protect: (port) => this.protect(port),
         inTurn: (work) => this.inTurn(work),
         install: (managed, own) => this.install(managed, own),
+        amend: (before, after) => amend(this.plan as Plan, before, after, this.doors, this.around),
       });
     }
     await (this.management?.apply(config) ?? this.install(config, []));

@@ -38,6 +38,15 @@ export function isServerSide(options: InboundOptions): boolean {
   return options.type === 'shadowsocks' || (options.type === 'proxy' && Boolean(options.carriers?.length));
 }
 
+export function allowsPrivate(options: InboundOptions): boolean {
+  return options.allowPrivate ?? !isServerSide(options);
+}
+
+export const partsOfInbound = (name: string): [mappings: string, service: string] => [
+  `mappings ${name}`,
+  `inbound ${name}`,
+];
+
 function warnIfOpen(options: InboundOptions, log: Log): void {
   if (options.type !== 'proxy' || options.users || options.limits?.allow) return;
   if (listensOnLoopback(options.listen)) return;
@@ -48,7 +57,7 @@ function warnIfOpen(options: InboundOptions, log: Log): void {
 function mappingsPart(name: string, options: InboundOptions, parts: Parts): Promise<{ byId: Map<string, Mapping> }> {
   const { type, listen, socket, carriers } = options;
   const network = 'network' in options ? options.network : undefined;
-  return parts.get({ name: `mappings ${name}`, options: [type, listen, socket, carriers, network] }, newMappings);
+  return parts.get({ name: partsOfInbound(name)[0], options: [type, listen, socket, carriers, network] }, newMappings);
 }
 
 function newMappings(): { byId: Map<string, Mapping>; close(): void } {
@@ -151,7 +160,7 @@ export async function buildServices(
     const isDns = options.type === 'dns';
     const from = { lasting, mappings, lists: isDns ? lists : new Map(), hosts: isDns ? config.dns?.hosts : undefined };
     const recipe = {
-      name: `inbound ${name}`,
+      name: partsOfInbound(name)[1],
       options: [options, from.hosts, [...from.lists.keys()]],
       dependencies: [mappings, ...from.lists.values()],
       logFields: { inbound: name },

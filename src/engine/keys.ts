@@ -20,7 +20,7 @@ export function holdersOf(inbound: InboundOptions): Holder[] {
 
 export interface Keys {
   /** The id that each credential belongs to. */
-  readonly credentials: ReadonlyMap<string, string>;
+  readonly credentials: Map<string, string>;
   readonly limits: ReadonlyMap<string, LimitOptions | undefined>;
 }
 

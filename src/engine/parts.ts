@@ -100,6 +100,25 @@ export class Parts {
     for (const [name, part] of this.parts) if (before.get(name) !== part) part.value.start?.();
   }
 
+  /** For a change to some of the parts. */
+  draft(): Parts {
+    return new Parts(this.log, this.counters, this);
+  }
+
+  /** As `takeOver`, where `draft` stands for the parts in `replaced` alone. */
+  absorb(draft: Parts, replaced: readonly string[]): void {
+    for (const name of replaced) {
+      if (draft.parts.get(name) === this.parts.get(name)) continue;
+      this.parts.get(name)?.value.close?.();
+      this.parts.delete(name);
+    }
+    for (const [name, part] of draft.parts) {
+      if (this.parts.get(name) !== part) part.value.start?.();
+      this.parts.set(name, part);
+    }
+    for (const path of draft.files) this.files.add(path);
+  }
+
   close(): void {
     for (const { value } of this.parts.values()) value.close?.();
     this.parts.clear();

@@ -14,7 +14,7 @@ import type { List } from '../routing/rules/lists.ts';
 import type { RuleSet } from '../routing/rules/rule-set.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { Service } from './door.ts';
-import { buildServices, isServerSide, type Lasting, runningOutbound } from './inbounds.ts';
+import { allowsPrivate, buildServices, type Lasting, runningOutbound } from './inbounds.ts';
 import { type Keys, readKeys } from './keys.ts';
 import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
 import { Parts } from './parts.ts';
@@ -27,7 +27,7 @@ export interface Surroundings extends Lasting {
 
 export interface Plan {
   readonly parts: Parts;
-  readonly routes: Routes;
+  readonly routes: Routes & { readonly allowsPrivate: Set<string> };
   readonly services: readonly Service[];
   readonly keys: Keys;
   readonly limits: LimitPlan;
@@ -166,10 +166,8 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
       ways,
       defaultWay: ways.get(config.default ?? 'direct') as Way,
       carriesPackets: reachable.some((name) => ways.get(name)?.step.carriesUdp),
-      allowsPrivate: new Set(
-        inbounds.flatMap(([name, inbound]) => ((inbound.allowPrivate ?? !isServerSide(inbound)) ? name : [])),
-      ),
-      credentials: new Set(keys.credentials.keys()),
+      allowsPrivate: new Set(inbounds.flatMap(([name, inbound]) => (allowsPrivate(inbound) ? name : []))),
+      credentials: keys.credentials,
       logsAccess: config.log?.access ?? false,
     },
     services: await buildServices(config, lists, parts, around),

@@ -35,7 +35,7 @@ export interface Routes {
   /** The inbounds whose clients may reach private targets. */
   readonly allowsPrivate: ReadonlySet<string>;
   /** One text for each key and user, which changes with its password. */
-  readonly credentials: ReadonlySet<string>;
+  readonly credentials: Pick<ReadonlySet<string>, 'has'>;
   readonly logsAccess: boolean;
 }
 

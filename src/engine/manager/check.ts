@@ -3,8 +3,8 @@ import { at, ConfigError, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { parseManagerAddress } from '../../config/manager-address.ts';
 import type { Config } from '../../config/schema.ts';
+import { listensOnLoopback } from '../../net/address.ts';
 import { core, dataPath } from '../../net/core.ts';
-import { isLoopback } from '../../net/ip.ts';
 import { DEFAULT_METHOD, findMethod, findStreamMethod } from '../../protocols/shadowsocks/methods.ts';
 import { type ManagedConfig, portFor } from './ports.ts';
 
@@ -43,7 +43,7 @@ export async function checkManagement(
   });
 
   const address = parseManagerAddress(manager.listen);
-  if (typeof address === 'string' || isLoopback(address.host) || address.host === 'localhost') return;
+  if (typeof address === 'string' || listensOnLoopback(manager.listen)) return;
   log.warn('the manager asks for no password: anyone who can reach its address can read every password and add ports', {
     address: manager.listen,
   });

@@ -10,6 +10,7 @@ import {
   MAX_REQUEST_BYTES,
   OK,
   PORT_TAKEN,
+  type PortRequest,
   type Request,
   readPortRequest,
   readRequest,
@@ -30,7 +31,8 @@ export type Reply = (bytes: Buffer) => boolean;
 export interface Book {
   /** Nothing while the config has no manager. */
   readonly ports: Ports | undefined;
-  change(ports: Ports): Promise<void>;
+  /** Without a request, the port is removed. If it rejects, nothing has changed. */
+  change(port: number, request: PortRequest | undefined): Promise<void>;
 }
 
 function toPort(text: string): number | undefined {
@@ -109,9 +111,8 @@ export class Desk {
       if (!isAdding && !ports.get(port ?? 0)) return OK;
       if (port === undefined) throw new UsageError('"server_port" is not a number from 1 to 65535');
       if (isAdding && !request.password) throw new UsageError('it has no "password" in quotes');
-      const next = ports.with(port, isAdding ? request : undefined);
-      await this.book.change(next);
-      const added = next.get(port);
+      await this.book.change(port, isAdding ? request : undefined);
+      const added = ports.get(port);
       if (added) this.setTotal(added, 0);
       else this.offsets.delete(port);
       this.host.log.info(isAdding ? 'added a port' : 'removed a port', { port });

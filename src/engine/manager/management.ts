@@ -10,7 +10,8 @@ import type { Service } from '../door.ts';
 import { checkManagement } from './check.ts';
 import { type Book, Desk } from './desk.ts';
 import type { Host } from './host.ts';
-import { Ports } from './ports.ts';
+import type { PortRequest } from './messages.ts';
+import { Ports, portFor } from './ports.ts';
 import { Reporter } from './reporter.ts';
 
 /** What `Engine.address` knows the manager's UDP socket by. */
@@ -27,7 +28,6 @@ export class Management implements Book {
   private readonly host: Host;
   private readonly desk: Desk;
   private base: Config = {};
-  private running: Config = {};
   private services: readonly Service[] = [];
   private unix: UnixSocket | undefined;
   private reporter: Reporter | undefined;
@@ -51,7 +51,7 @@ export class Management implements Book {
     const isSamePlace = manager?.listen === this.base.manager?.listen;
     const unix = isSamePlace ? this.unix : typeof listen === 'string' ? this.bind(listen, config.user) : undefined;
     try {
-      await this.install(ports?.config() ?? config, services);
+      await this.host.install(ports?.config() ?? config, services);
     } catch (error) {
       if (unix !== this.unix) unix?.close();
       throw error;
@@ -65,27 +65,29 @@ export class Management implements Book {
     }
     if (reportTo !== this.base.reportTo) {
       this.reporter?.close();
-      this.reporter = target ? new Reporter(target, this.host, () => this.running) : undefined;
+      this.reporter = target ? new Reporter(target, this.host, () => this.ports?.config() ?? this.base) : undefined;
     }
     this.base = config;
     this.ports = ports;
+    this.services = services;
     this.unix = unix;
   }
 
-  async change(ports: Ports): Promise<void> {
-    await this.install(ports.config(), this.services);
-    this.ports = ports;
+  async change(port: number, request: PortRequest | undefined): Promise<void> {
+    const ports = this.ports as Ports;
+    const [before, after] = [ports.get(port), request && portFor(port, request, ports.base)];
+    if (before && !before.request) {
+      // The config's own inbounds may share their keys, and rules may name them.
+      const next = ports.over(ports.base);
+      next.set(port, after);
+      await this.host.install(next.config(), this.services);
+    } else await this.host.amend(Object.fromEntries(before?.inbounds ?? []), Object.fromEntries(after?.inbounds ?? []));
+    ports.set(port, after);
   }
 
   close(): void {
     this.unix?.close();
     this.reporter?.close();
-  }
-
-  private async install(config: Config, services: readonly Service[]): Promise<void> {
-    await this.host.install(config, services);
-    this.running = config;
-    this.services = services;
   }
 
   private protect(port: number): void {

@@ -71,17 +71,15 @@ function portsOf({ inbounds = {} }: Config): Map<number, Port> {
   return ports;
 }
 
-/** Never changed: a request makes a new one, which counts once the engine has taken its config. */
 export class Ports {
   readonly base: ManagedConfig;
   private readonly own: ReadonlyMap<number, Port>;
   /** Nothing stands for one of the config's ports that was removed. */
-  private readonly changes: ReadonlyMap<number, Port | undefined>;
+  private readonly changes = new Map<number, Port | undefined>();
 
-  constructor(base: ManagedConfig, changes: Ports['changes'] = new Map(), own: Ports['own'] = portsOf(base)) {
+  constructor(base: ManagedConfig) {
     this.base = base;
-    this.changes = changes;
-    this.own = own;
+    this.own = portsOf(base);
   }
 
   get(port: number): Port | undefined {
@@ -94,22 +92,16 @@ export class Ports {
     return ports;
   }
 
-  /** Without a request, the port is removed. */
-  with(port: number, request: PortRequest | undefined): Ports {
-    const changes = new Map(this.changes);
-    changes.delete(port);
-    if (request || this.own.has(port)) changes.set(port, request && portFor(port, request, this.base));
-    return new Ports(this.base, changes, this.own);
+  set(port: number, added: Port | undefined): void {
+    this.changes.delete(port);
+    if (added || this.own.has(port)) this.changes.set(port, added);
   }
 
   /** The same requests, over a config that was loaded anew. */
   over(base: ManagedConfig): Ports {
-    const own = portsOf(base);
-    const changes = new Map<number, Port | undefined>();
-    for (const [port, added] of this.changes) {
-      if (added || own.has(port)) changes.set(port, added?.request && portFor(port, added.request, base));
-    }
-    return new Ports(base, changes, own);
+    const next = new Ports(base);
+    for (const [port, added] of this.changes) next.set(port, added?.request && portFor(port, added.request, base));
+    return next;
   }
 
   config(): Config {

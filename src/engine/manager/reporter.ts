@@ -67,12 +67,12 @@ export class Reporter {
       this.line ??= await openLine(this.to, this.host);
       if (this.closed) return this.line.close();
       // libev's manager takes one port from a datagram.
-      for (const total of this.totals()) {
+      for (const total of await this.host.inTurn(async () => this.totals())) {
         if (!this.line.send(Buffer.from(`${writeStat([total])}\0`))) throw new Error('it takes no datagram');
       }
       this.isFailing = false;
     } catch (error) {
-      if (!this.isFailing)
+      if (!this.isFailing && !this.closed)
         this.host.log.warn('cannot report to the manager', { cause: codeOf(error) ?? messageOf(error) });
       this.isFailing = true;
     } finally {

@@ -46,7 +46,11 @@ export class Limiter {
   private readonly ledger = new Ledger();
   private file: UsageFile | undefined;
   private readonly live = new Chain<Meter>();
-  private readonly subjects: Record<Kind, Named<Subject>> = { key: new Map(), inbound: new Map(), source: new Map() };
+  private readonly subjects: Record<Kind, Map<string, Subject>> = {
+    key: new Map(),
+    inbound: new Map(),
+    source: new Map(),
+  };
   private readonly formerInbounds = new BoundedMap<string, Subject>(MOST_FORMER_INBOUNDS);
   private ranges: readonly { networks: NetworkSet; subject: Subject }[] = [];
 
@@ -67,8 +71,6 @@ export class Limiter {
 
   /** Never throws. Applies to live connections too, and ends those of keys that are gone. */
   configure({ inbounds, keys, sources }: LimitPlan): void {
-    for (const [name, subject] of this.subjects.inbound)
-      if (!inbounds.has(name)) this.formerInbounds.set(name, subject);
     const ranges = nameRanges(sources);
     this.update('inbound', inbounds);
     this.update('key', keys);
@@ -84,6 +86,25 @@ export class Limiter {
     }
     for (const named of Object.values(this.subjects)) for (const subject of named.values()) subject.enforce();
     this.file?.start();
+  }
+
+  /** Puts `plan` in place of `replaced`, and leaves the others alone. It seats no live connection anew. */
+  amend(kind: Kind, replaced: Iterable<string>, plan: Named<LimitOptions | undefined>): void {
+    const subjects = this.subjects[kind];
+    for (const name of replaced) {
+      const subject = subjects.get(name);
+      if (!subject || plan.has(name)) continue;
+      if (kind === 'inbound') this.formerInbounds.set(name, subject);
+      subjects.delete(name);
+      this.ledger.putAside(kind, name);
+    }
+    for (const [name, options] of plan) {
+      const account = this.ledger.open(kind, name);
+      const known = kind === 'inbound' ? this.inbound(name) : subjects.get(name);
+      const subject = known ?? new Subject(kind, name, account, this.reporting);
+      subject.configure(options);
+      subjects.set(name, subject);
+    }
   }
 
   /** Asked for each accepted connection and each datagram, before any byte of it is read. */
@@ -144,16 +165,8 @@ export class Limiter {
   }
 
   private update(kind: Kind, plan: Named<LimitOptions | undefined>): void {
-    const subjects = new Map<string, Subject>();
-    for (const [name, options] of plan) {
-      const account = this.ledger.open(kind, name);
-      const known = kind === 'inbound' ? this.inbound(name) : this.subjects[kind].get(name);
-      const subject = known ?? new Subject(kind, name, account, this.reporting);
-      subject.configure(options);
-      subjects.set(name, subject);
-    }
+    this.amend(kind, [...this.subjects[kind].keys()], plan);
     this.ledger.keepOpen(kind, plan);
-    this.subjects[kind] = subjects;
   }
 
   private limitedOf(inbound: Subject, key: Subject | undefined, host: string): readonly Subject[] {

@@ -72,12 +72,14 @@ export class Ledger implements Usage {
 
   /** Puts aside the accounts whose names are not `inUse`. */
   keepOpen(kind: Kind, inUse: { has(name: string): boolean }): void {
+    for (const name of this.shelves[kind].present.keys()) if (!inUse.has(name)) this.putAside(kind, name);
+  }
+
+  putAside(kind: Kind, name: string): void {
     const { present, absent } = this.shelves[kind];
-    for (const [name, account] of present) {
-      if (inUse.has(name)) continue;
-      present.delete(name);
-      absent.set(name, account);
-    }
+    const account = present.get(name);
+    present.delete(name);
+    if (account) absent.set(name, account);
   }
 
   *accounts(kind: Kind): Iterable<[string, Account]> {
