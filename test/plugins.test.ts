@@ -1,4 +1,3 @@
-import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { delimiter, join, relative } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
@@ -47,7 +46,15 @@ function stubEnv(name, value) {
 }
 
 /** An orphan that nobody reaps stays as a zombie. */
-const isAlive = (pid) => /^\s*[^Z\s]/.test(spawnSync('ps', ['-o', 'stat=', '-p', pid]).stdout.toString());
+function isAlive(pid) {
+  try {
+    process.kill(pid, 0);
+    return process.platform !== 'linux' || !readFileSync(`/proc/${pid}/stat`, 'utf8').includes(') Z ');
+  } catch {
+    return false;
+  }
+}
+
 const expectGone = (...pids) => eventually(() => expect(pids.filter(isAlive)).toEqual([]));
 
 const serverConfig = (inbound, keys = [{ id: 'ann', ...KEY }]) => ({

@@ -11,8 +11,8 @@ const GRACE_SECONDS = 2;
 const LAST_OUTPUT_MS = 200;
 
 /**
- * Ends the group $1 when its input closes without a line, which the kernel sees to however we die. A shell costs a
- * hundredth of the memory of a second Node, and this one is given nothing but a number.
+ * Ends the group $1 when its input closes without a line, which the kernel sees to however we die. A shell needs far
+ * less memory than a second Node, and this one is given nothing but a number.
  */
 const WATCHDOG = `read _ || { kill -s TERM -- -$1 && sleep ${GRACE_SECONDS} && kill -s KILL -- -$1; }`;
 
