@@ -6,7 +6,7 @@ import { certificate } from './tls.ts';
 export const LOGIN = { username: USER.name, password: USER.password };
 
 const proxy = (type, both = {}) => ({
-  inbound: { ...PROXY, users: [USER], ...both },
+  inbound: { ...PROXY, allowPrivate: true, users: [USER], ...both },
   outbound: { type, ...LOGIN, ...both },
 });
 
