@@ -18,9 +18,9 @@ function distance(a: string, b: string): number {
 const simplified = (word: string): string => word.slice(0, MAX_WORD_LENGTH).toLowerCase().replace(/[-_]/g, '');
 
 /** The known word that `word` is most likely a slip for, if any is near. */
-export function nearest(word: string, known: Iterable<string>): string | undefined {
+export function nearest(word: string, known: Iterable<string>, mostEdits?: number): string | undefined {
   let best: string | undefined;
-  let least = Math.max(2, Math.ceil(simplified(word).length / 3)) + 1;
+  let least = (mostEdits ?? Math.max(2, Math.ceil(simplified(word).length / 3))) + 1;
   for (const candidate of known) {
     const edits = distance(simplified(word), simplified(candidate));
     if (edits < least) [best, least] = [candidate, edits];

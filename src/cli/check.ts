@@ -5,12 +5,14 @@ import { escapeControls } from '../base/terminal.ts';
 import { formatAddress, parseAddress, parseHost } from '../net/address.ts';
 import { ipFamily } from '../net/ip.ts';
 import type { Step } from '../routing/steering.ts';
+import { acceptAllows } from './allows.ts';
 import { examples } from './help.ts';
 import { flag } from './input.ts';
+import { asOption, type ReadingFlags, readingOf } from './reading.ts';
 
 const QUESTION_FLAGS = ['network', 'inbound', 'key', 'source'] as const;
 
-interface CheckFlags {
+interface CheckFlags extends ReadingFlags {
   json?: boolean;
   explain?: string;
   network?: 'tcp' | 'udp';
@@ -56,8 +58,9 @@ async function check(given: string, flags: CheckFlags): Promise<void> {
       import('../engine/check.ts'),
     ]);
   const log = openLog({ level: 'warn' });
-  const input = openSource(given);
-  const { config, warnings, locating, placeOf } = await loadConfig(input);
+  const input = openSource(given, await readingOf(flags));
+  const { config, warnings, locating, placeOf, readAs } = await loadConfig(input);
+  if (readAs && (flags.json || target)) process.stderr.write(`read as the config of ${readAs}\n`);
   for (const note of warnings) log.warn('mind the config', { note });
   await locating(async () => checkLogOptions(config.log));
 
@@ -65,7 +68,9 @@ async function check(given: string, flags: CheckFlags): Promise<void> {
     await locating(async () => checkConfig(config, log));
     if (!config.manager && Object.keys(config.inbounds ?? {}).length === 0)
       log.warn('there is nothing to run: add an inbound');
-    return print(flags.json ? formatConfig(config).split('\n') : [`${input.name} is valid`]);
+    return print(
+      flags.json ? formatConfig(config).split('\n') : [`${input.name} is valid${readAs ? `: ${readAs}` : ''}`],
+    );
   }
 
   const { network = 'tcp', inbound, key } = flags;
@@ -86,10 +91,10 @@ async function check(given: string, flags: CheckFlags): Promise<void> {
 }
 
 export function addCheck(program: Command): void {
-  program
-    .command('check')
+  acceptAllows(program.command('check'))
     .description('validate a config without listening or fetching')
-    .argument('<config>', 'a YAML or JSON file, a folder of them, or - for standard input')
+    .argument('<config>', "winnow's or another tool's config, a folder of fragments, or - for standard input")
+    .addOption(asOption())
     .option('--json', 'print the config as one JSON value that run accepts, secrets included')
     .option('--explain <host:port>', 'print which rule wins for this target, and the path taken')
     .addOption(new Option('--network <network>', 'with --explain (default: tcp)').choices(['tcp', 'udp']))

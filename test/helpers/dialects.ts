@@ -1,9 +1,11 @@
 // Other tools' files, read as `check` and `run` read them.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect } from 'vitest';
 import { UsageError } from '../../src/base/errors.ts';
 import { loadConfig } from '../../src/config/load.ts';
 import { checkConfig } from '../../src/engine/check.ts';
-import { memoryLog } from './net.ts';
+import { memoryLog, tempFolder } from './net.ts';
 
 /** `content` is text, or a value to write as JSON. Returns `{config, warnings, readAs}`, checked by the engine. */
 export async function translated(content, { environment = {}, ...source } = {}) {
@@ -20,4 +22,11 @@ export async function refusalOf(content, options?) {
   expect(error).toBeInstanceOf(UsageError);
   expect(error.message).not.toContain('hunter2');
   return error.message;
+}
+
+/** The path of a new file that holds `content`: text, bytes, or a value to write as JSON. */
+export function fileWith(content, name = 'config.json') {
+  const path = join(tempFolder(), name);
+  writeFileSync(path, typeof content === 'string' || Buffer.isBuffer(content) ? content : JSON.stringify(content));
+  return path;
 }

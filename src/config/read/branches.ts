@@ -29,7 +29,7 @@ export function toBoolean(text: string): boolean | undefined {
 
 /** No leading zero, which is octal to some, and no fraction in a whole number: 1.000 is a thousand to some. */
 export function toNumber(text: string, isWhole: boolean): number | undefined {
-  const [, number, fraction] = /^(0x[\da-f]+|-?(?:0|[1-9]\d*)(\.\d+)?)$/i.exec(text) ?? [];
+  const [, number, fraction] = /^(0x[\da-f]+|-?(?:0|[1-9]\d*)((?:\.\d+)?(?:e[+-]?\d{1,2})?))$/i.exec(text) ?? [];
   return number === undefined || (isWhole && fraction) ? undefined : Number(number);
 }
 

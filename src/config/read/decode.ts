@@ -156,7 +156,8 @@ class Decoder {
       const schema = Object.hasOwn(shape, key) ? shape[key] : others;
       if (schema) values.push([key, this.read(entry.value, schema, [...path, key])]);
       else if (this.options.unknownKeys === 'warn' && !this.isVitalSlip(key, node, known)) {
-        if (this.warnings.length < MAX_WARNINGS) this.warnings.push(unknownKey(key, entry, known, path));
+        if (this.warnings.length < MAX_WARNINGS)
+          this.warnings.push(unknownKey(key, entry, known, path, 'it has no effect'));
       } else if (this.errors.length <= MAX_SHOWN) {
         this.errors.push(unknownKey(key, entry, known, path));
         missing.delete(nearest(key, known) ?? key);
@@ -167,7 +168,8 @@ class Decoder {
   }
 
   private isVitalSlip(key: string, node: MapNode, known: string[]): boolean {
-    const near = this.options.vitalKeys && nearest(key, known);
+    // Stricter than for a hint: other programs' keys occur in these files, and must not be refused.
+    const near = this.options.vitalKeys && nearest(key, known, Math.max(1, Math.floor(key.length / 4)));
     return near !== undefined && !node.entries.has(near) && Boolean(this.options.vitalKeys?.includes(near));
   }
 
@@ -180,7 +182,13 @@ class Decoder {
   }
 }
 
-function unknownKey(key: string, { place, value }: Entry, known: string[], path: ConfigPath): Problem {
+function unknownKey(
+  key: string,
+  { place, value }: Entry,
+  known: string[],
+  path: ConfigPath,
+  otherwise?: string,
+): Problem {
   // As in { password: abc,def } and { password:abc }, where the "key" is a secret.
   if (value.kind === 'null' && !nearest(key, known)) {
     const message = 'unknown key with no value: put a space after each colon, and text with a comma in quotes';
@@ -188,7 +196,7 @@ function unknownKey(key: string, { place, value }: Entry, known: string[], path:
   }
   const near = nearest(key, known);
   const shown = isName(key) && value.kind !== 'null' ? ` "${key}"` : '';
-  const advice = near ? `did you mean "${near}"?` : `the keys here are ${known.join(', ')}`;
+  const advice = near ? `did you mean "${near}"?` : (otherwise ?? `the keys here are ${known.join(', ')}`);
   return { place, path, message: `unknown key${shown}: ${advice}` };
 }
 
