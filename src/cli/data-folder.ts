@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
+import { type Account, accountOf, asAccount } from '../base/account.ts';
 import { codeOf, messageOf, UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { lockFolder } from './folder-lock.ts';
@@ -10,9 +11,15 @@ const MAX_RUNS_OF_A_CONFIG = 64;
 const HAS_MODES = process.platform !== 'win32';
 const isShared = (path: string): boolean => HAS_MODES && (fs.statSync(path).mode & 0o077) !== 0;
 
+function stateHome(): string | undefined {
+  const { XDG_STATE_HOME } = process.env;
+  return XDG_STATE_HOME && isAbsolute(XDG_STATE_HOME) ? XDG_STATE_HOME : undefined;
+}
+
 function defaultFolder(): string {
-  const { XDG_STATE_HOME, LOCALAPPDATA } = process.env;
-  if (XDG_STATE_HOME && isAbsolute(XDG_STATE_HOME)) return join(XDG_STATE_HOME, 'winnow');
+  const { LOCALAPPDATA } = process.env;
+  const chosen = stateHome();
+  if (chosen) return join(chosen, 'winnow');
   if (process.platform === 'win32' && LOCALAPPDATA) return join(LOCALAPPDATA, 'winnow');
   return join(homedir(), process.platform === 'darwin' ? 'Library/Application Support' : '.local/state', 'winnow');
 }
@@ -57,14 +64,14 @@ export async function openDataFolder(given: string | undefined, log: Log): Promi
  * The default folder of the config that `identity` stands for. One file can be run several times at once, with other
  * variables, so a later process gets a folder of its own. Returns nothing, after a warning, if none can be made.
  */
-export async function openDataFolderOf(identity: string, log: Log): Promise<string | undefined> {
+async function openDataFolderOf(identity: string, home: string | undefined, log: Log): Promise<string | undefined> {
   const label = basename(identity)
     .replace(/[^\w.-]+/g, '_')
     .slice(0, 24);
   const name = `${label}-${createHash('sha256').update(identity).digest('hex').slice(0, 12)}`;
   try {
     for (let run = 1; run <= MAX_RUNS_OF_A_CONFIG; run++) {
-      const folder = createFolder(join(defaultFolder(), 'run', run === 1 ? name : `${name}-${run}`), log);
+      const folder = createFolder(join(home ?? defaultFolder(), 'run', run === 1 ? name : `${name}-${run}`), log);
       if (!(await lockFolder(folder, log))) continue;
       if (run > 1) log.warn('this config is running already, so this process keeps its data apart', { folder });
       return folder;
@@ -74,6 +81,24 @@ export async function openDataFolderOf(identity: string, log: Log): Promise<stri
     log.warn('replay history, usage and fetched lists will be lost at exit', { cause: messageOf(error) });
     return undefined;
   }
+}
+
+/** A folder that exists keeps its owner. One that cannot be made is reported by whoever opens it. */
+function provideFolder(folder: string, { uid, gid }: Account): void {
+  try {
+    fs.mkdirSync(dirname(folder), { recursive: true });
+    fs.mkdirSync(folder, { mode: 0o700 });
+    fs.lchownSync(folder, uid, gid);
+  } catch {}
+}
+
+/** The folder that was `given`, or else the default one of a config. If the process is to become `user`, it is theirs. */
+export async function openStateFolder(given: string | undefined, identity: string, user: string | undefined, log: Log): Promise<string | undefined> {
+  const account = accountOf(user);
+  // Root's home is closed to that user, who seldom has one of their own.
+  const home = account && join(stateHome() ?? '/var/lib', `winnow-${account.username}`);
+  if (account) provideFolder(resolve(given ?? home ?? ''), account);
+  return asAccount(account, () => given === undefined ? openDataFolderOf(identity, home, log) : openDataFolder(given, log));
 }
 
 /** The file appears whole or not at all, and is on disk on return. If another process was first, that one's stays. */

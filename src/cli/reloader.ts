@@ -14,16 +14,18 @@ export class Reloader {
   private readonly log: OpenLog;
   private readonly level: LogLevel | undefined;
   private readonly watcher: Watcher;
+  private readonly watches: boolean;
   private logOptions: LogOptions = {};
   private running: { readonly engine: Engine; reloaded(): void } | undefined;
   private pending: string | undefined;
   private busy = false;
 
   /** `level` overrides the config's. */
-  constructor(source: Source, log: OpenLog, level?: LogLevel) {
+  constructor(source: Source, log: OpenLog, { level, watches = true }: { level?: LogLevel; watches?: boolean } = {}) {
     this.source = source;
     this.log = log;
     this.level = level;
+    this.watches = watches;
     this.watcher = new Watcher(source.path);
   }
 
@@ -38,6 +40,7 @@ export class Reloader {
       }
       const before = this.logOptions;
       this.configureLog(config.log ?? {});
+      if (loaded.readAs) this.log.info("reading another tool's config", { dialect: loaded.readAs });
       for (const warning of loaded.warnings) this.log.warn('mind the config', { note: warning });
       await use(config).catch((error) => {
         this.configureLog(before);
@@ -49,7 +52,7 @@ export class Reloader {
   start(engine: Engine, reloaded: () => void): void {
     this.running = { engine, reloaded };
     this.watcher.keepOnly(engine.files());
-    this.watcher.start((path) => this.busy || this.request(path));
+    if (this.watches) this.watcher.start((path) => this.busy || this.request(path));
     if (this.pending !== undefined) this.request(this.pending);
   }
 

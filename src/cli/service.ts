@@ -19,6 +19,8 @@ export interface Service {
   readonly reloader?: Reloader;
   /** Called once every inbound listens, before the log says so. */
   ready?(engine: Engine): void | Promise<void>;
+  /** Called after the log has said so. */
+  started?(): void;
 }
 
 /** The handlers stay, so that no later signal ends the process before its state is saved. */
@@ -40,7 +42,7 @@ function announcer(engine: Engine, log: OpenLog): () => void {
 }
 
 /** Runs an engine until SIGTERM or SIGINT, then lets connections finish. A second signal cuts that short. */
-export async function runUntilSignalled({ config, log, stateFolder, reloader, ready }: Service): Promise<void> {
+export async function runUntilSignalled({ config, log, stateFolder, reloader, ready, started }: Service): Promise<void> {
   const stopSignal = nextStopSignal();
   process.on('SIGUSR1', () => log.reopen());
   process.on('SIGHUP', () => {
@@ -57,6 +59,7 @@ export async function runUntilSignalled({ config, log, stateFolder, reloader, re
     const announce = announcer(engine, log);
     announce();
     reloader?.start(engine, announce);
+    started?.();
     const signal = await stopSignal;
     const hurry = sleep(REPEATED_SIGNAL_MS, undefined, { ref: false }).then(nextStopSignal);
     log.info('stopping', { signal });
