@@ -3,7 +3,7 @@
 import { locate, type Node } from '../../read/tree.ts';
 import { isUci } from '../../read/uci.ts';
 import { type Dialect, hasAnyKey } from '../dialect.ts';
-import type { LibevFlags } from './libev-settings.ts';
+import type { FlagNames, LibevFlags } from './libev-settings.ts';
 
 const LIBEV_KEYS = ['server', 'server_port', 'local_port', 'password', 'port_password', 'manager_address'];
 const RUST_KEY =
@@ -15,11 +15,11 @@ function textAt(tree: Node, key: string): string {
 }
 
 /** `flags` override the file's settings. The role is the context's, or else what the content shows. */
-export function libevWith(flags: LibevFlags): Dialect {
+export function libevWith(flags: LibevFlags, names: FlagNames = {}): Dialect {
   return {
     name: 'shadowsocks-libev',
     detects: (tree) => hasAnyKey(tree, ...LIBEV_KEYS),
-    translate: async (tree, context) => (await import('./libev.ts')).translateLibev(tree, flags, context),
+    translate: async (tree, context) => (await import('./libev.ts')).translateLibev(tree, flags, names, context),
   };
 }
 

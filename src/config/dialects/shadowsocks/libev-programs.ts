@@ -1,5 +1,6 @@
 // What each of libev's programs makes of its settings. Those that are for another program mean nothing to it.
 import { resolve } from 'node:path';
+import { homeOf } from '../../../base/account.ts';
 import type { ConfigPath } from '../../../base/errors.ts';
 import { type Address, formatAddress, parseAddress, parseHost, parsePort } from '../../../net/address.ts';
 import { ipFamily, isLoopback } from '../../../net/ip.ts';
@@ -109,8 +110,8 @@ function sourcesOf({ into }: Services, { settings, at }: Section): OutboundSocke
   return sources;
 }
 
-function managerAddressOf({ manager_address: address, workdir = '' }: LibevSettings): string {
-  if (address === undefined) return resolve(workdir, MANAGER_SOCKET);
+function managerAddressOf({ manager_address: address, workdir, user }: LibevSettings): string {
+  if (address === undefined) return resolve(workdir ?? homeOf(user) ?? '/tmp', MANAGER_SOCKET);
   return address.includes(':') ? address : resolve(address);
 }
 

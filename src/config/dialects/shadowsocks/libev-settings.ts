@@ -54,3 +54,6 @@ export type LibevSettings = z.infer<typeof libevSettings>;
 
 /** By the file's keys. A number may be the text that was typed, and is checked like the file's. */
 export type LibevFlags = { readonly [Key in keyof LibevSettings]?: LibevSettings[Key] | string };
+
+/** What messages call each of those, as in `-p`. */
+export type FlagNames = Readonly<Record<string, string | undefined>>;

@@ -1,21 +1,24 @@
 // shadowsocks-libev's JSON, which is also the basic form of most other Shadowsocks programs.
+import type { ConfigPath } from '../../../base/errors.ts';
 import { fail } from '../../read/problems.ts';
-import { type MapNode, type Node, treeOf } from '../../read/tree.ts';
+import { type MapNode, type Node, type Place, treeOf } from '../../read/tree.ts';
 import type { DialectContext } from '../dialect.ts';
 import { Translation } from '../translation.ts';
 import { VITAL_KEYS, withoutBlanks } from './fields.ts';
 import { addClient, addRemotes, addServer, applyCommon, hostsOf, type Section } from './libev-programs.ts';
-import { type LibevFlags, libevSettings } from './libev-settings.ts';
+import { type FlagNames, type LibevFlags, libevSettings } from './libev-settings.ts';
 import { type Choice, describeChoice, signOfServer } from './role.ts';
 import { Services } from './services.ts';
 
-function withFlags(tree: Node, flags: LibevFlags): Node {
+function withFlags(tree: Node, flags: LibevFlags, names: FlagNames): Node {
   if (tree.kind !== 'map') fail(tree.place, 'these settings are a map with keys such as server and server_port');
   const place = { origin: { name: 'the command line', folder: process.cwd() }, line: 0, column: 0 };
   const entries = new Map(tree.entries);
   // The file's key would win over the flag's password.
   if (flags.password !== undefined) entries.delete('key');
-  for (const [key, entry] of (treeOf(flags, place) as MapNode).entries) entries.set(key, entry);
+  const placeAt = ([key = '']: ConfigPath): Place | undefined =>
+    names[key] ? { ...place, path: [names[key]] } : undefined;
+  for (const [key, entry] of (treeOf(flags, place, placeAt) as MapNode).entries) entries.set(key, entry);
   return { ...tree, entries };
 }
 
@@ -49,8 +52,13 @@ function checkForVariable({ into, context }: Services, password = ''): void {
   into.warn(['password'], 'this looks like a variable, but none of that name is set: its text is the password');
 }
 
-export async function translateLibev(tree: Node, flags: LibevFlags, context: DialectContext): Promise<Translation> {
-  const into = new Translation(withoutBlanks(withFlags(tree, flags)));
+export async function translateLibev(
+  tree: Node,
+  flags: LibevFlags,
+  names: FlagNames,
+  context: DialectContext,
+): Promise<Translation> {
+  const into = new Translation(withoutBlanks(withFlags(tree, flags, names)));
   const services = new Services(into, context, false);
   const section = { settings: into.decode(libevSettings, 'warn', [], VITAL_KEYS), at: [] };
   const isChosen = context.role !== undefined;
