@@ -39,8 +39,8 @@ async function connectByDocument(text: string, flags: ConnectFlags): Promise<voi
 
 /** Only a dynamic key has anything to keep. The folder's name shows no part of it. */
 async function dataFolderFor(url: string, { data }: ConnectFlags, log: Log): Promise<string | undefined> {
-  const { openDataFolder, openDataFolderOf } = await import('./data-folder.ts');
-  return data === undefined ? openDataFolderOf(`${url}/dynamic-key`, log) : openDataFolder(data, log);
+  const { openStateFolder } = await import('./data-folder.ts');
+  return openStateFolder(data, `${url}/dynamic-key`, undefined, log);
 }
 
 async function connect(argument: string | undefined, flags: ConnectFlags): Promise<void> {

@@ -93,12 +93,19 @@ function provideFolder(folder: string, { uid, gid }: Account): void {
 }
 
 /** The folder that was `given`, or else the default one of a config. If the process is to become `user`, it is theirs. */
-export async function openStateFolder(given: string | undefined, identity: string, user: string | undefined, log: Log): Promise<string | undefined> {
+export async function openStateFolder(
+  given: string | undefined,
+  identity: string,
+  user: string | undefined,
+  log: Log,
+): Promise<string | undefined> {
   const account = accountOf(user);
   // Root's home is closed to that user, who seldom has one of their own.
   const home = account && join(stateHome() ?? '/var/lib', `winnow-${account.username}`);
   if (account) provideFolder(resolve(given ?? home ?? ''), account);
-  return asAccount(account, () => given === undefined ? openDataFolderOf(identity, home, log) : openDataFolder(given, log));
+  return asAccount(account, () =>
+    given === undefined ? openDataFolderOf(identity, home, log) : openDataFolder(given, log),
+  );
 }
 
 /** The file appears whole or not at all, and is on disk on return. If another process was first, that one's stays. */

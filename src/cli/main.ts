@@ -1,15 +1,16 @@
-import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { codeOf, UsageError } from '../base/errors.ts';
 import { escapeControls } from '../base/terminal.ts';
 import { linesOf } from '../config/read/problems.ts';
 import { addCheck } from './check.ts';
+import { addImitations, findImitation } from './compat/index.ts';
 import { addConnect } from './connect.ts';
 import { examples } from './help.ts';
 import { addInit } from './init.ts';
 import { addLink } from './link.ts';
 import { addRun } from './run.ts';
 import { addServe } from './serve.ts';
+import { printVersion } from './version.ts';
 
 const FAILED = 1;
 const WRONG_USAGE = 2;
@@ -23,12 +24,6 @@ function report(message: string): void {
   process.stderr.write(`winnow: ${escapeControls(safe.trim().replaceAll('\n', ' '))}\n`);
 }
 
-async function printVersion(): Promise<void> {
-  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
-  const { name, reason } = (await import('../net/core.ts')).dataPath;
-  process.stdout.write(`winnow ${version} (${name} data path${reason ? `: ${reason}` : ''})\n`);
-}
-
 function createProgram(): Command {
   const program = new Command('winnow')
     .description('A self-hosted, censorship-resistant proxy.')
@@ -37,7 +32,7 @@ function createProgram(): Command {
     .exitOverride()
     .configureOutput({ outputError: (text) => report(`${text.replace(/^error: /, '').trim()} (see --help)`) })
     .addHelpText('after', examples('winnow serve', "winnow connect 'ss://…'", 'winnow run config.yaml'));
-  for (const add of [addServe, addConnect, addRun, addCheck, addInit, addLink]) add(program);
+  for (const add of [addServe, addConnect, addRun, addCheck, addInit, addLink, addImitations]) add(program);
   return program;
 }
 
@@ -53,8 +48,10 @@ process.stdout.on('error', (error) => {
 });
 
 try {
+  const imitation = findImitation(process.argv);
+  if (imitation) await imitation();
   // Commander's own --version wants its text beforehand, which would load the native core for every command.
-  if (process.argv[2] === '--version' || process.argv[2] === '-V') await printVersion();
+  else if (process.argv[2] === '--version' || process.argv[2] === '-V') await printVersion();
   else await createProgram().parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : WRONG_USAGE;

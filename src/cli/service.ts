@@ -42,7 +42,14 @@ function announcer(engine: Engine, log: OpenLog): () => void {
 }
 
 /** Runs an engine until SIGTERM or SIGINT, then lets connections finish. A second signal cuts that short. */
-export async function runUntilSignalled({ config, log, stateFolder, reloader, ready, started }: Service): Promise<void> {
+export async function runUntilSignalled({
+  config,
+  log,
+  stateFolder,
+  reloader,
+  ready,
+  started,
+}: Service): Promise<void> {
   const stopSignal = nextStopSignal();
   process.on('SIGUSR1', () => log.reopen());
   process.on('SIGHUP', () => {

@@ -1,0 +1,51 @@
+// Other programs whose command lines winnow takes, as a command or under a symbolic link of that name.
+import { basename } from 'node:path';
+import type { Command } from 'commander';
+
+interface Imitation {
+  readonly summary: string;
+  /** `usage` opens the help. */
+  run(args: string[], usage: string): Promise<void>;
+}
+
+const libev = (role: 'server' | 'local' | 'tunnel' | 'manager', what: string): [string, Imitation] => [
+  `ss-${role}`,
+  {
+    summary: `${what}, with the flags of shadowsocks-libev`,
+    run: async (args, usage) => (await import('./libev.ts')).runLibev(role, args, usage),
+  },
+];
+
+const IMITATIONS = new Map<string, Imitation>([
+  libev('server', 'run a server'),
+  libev('local', 'run a SOCKS5 proxy'),
+  libev('tunnel', 'forward a port'),
+  libev('manager', 'add and remove ports on request'),
+  [
+    'outline-ss-server',
+    {
+      summary: "run a server, with the flags of Outline's",
+      run: async (args, usage) => (await import('./outline.ts')).runOutline(args, usage),
+    },
+  ],
+]);
+
+/** The program that the command line asks for, if it is one of these. Node leaves a link in `argv` unresolved. */
+export function findImitation([, script = '', ...args]: readonly string[]): (() => Promise<void>) | undefined {
+  const isLink = IMITATIONS.has(basename(script));
+  const [name = '', ...words] = isLink ? [basename(script), ...args] : args;
+  const imitation = IMITATIONS.get(name);
+  const usage = `Usage: ${isLink ? '' : 'winnow '}${name} [options]\n\n${imitation?.summary}`;
+  return imitation && (() => imitation.run(words, usage));
+}
+
+/** For the list in the help, and for `winnow help NAME`. */
+export function addImitations(program: Command): void {
+  for (const [name, { summary }] of IMITATIONS) {
+    program
+      .command(name)
+      .description(summary)
+      .helpOption(false)
+      .addHelpText('after', `\nFor its flags: winnow ${name} --help`);
+  }
+}
