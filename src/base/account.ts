@@ -1,5 +1,5 @@
 // Starting as root, for the ports below 1024, and going on as another user.
-import { accessSync, constants } from 'node:fs';
+import { accessSync, constants, existsSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { ConfigError } from './errors.ts';
@@ -35,6 +35,16 @@ export function accountOf(user: string | undefined): Account | undefined {
     throw new ConfigError(['user'], `there is no user "${user}" that this process can become`);
   } finally {
     posix.seteuid(0);
+  }
+}
+
+/** Nothing if that user, by default the present one, has no home or cannot be looked up. */
+export function homeOf(user: string | undefined): string | undefined {
+  try {
+    const { homedir } = accountOf(user) ?? userInfo();
+    return existsSync(homedir) ? homedir : undefined;
+  } catch {
+    return undefined;
   }
 }
 

@@ -1,5 +1,6 @@
 // Stands between a config and the engine when the config has `manager` or `reportTo`.
-import { lchownSync } from 'node:fs';
+import { lchownSync, mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { accountOf } from '../../base/account.ts';
 import { codeOf, messageOf } from '../../base/errors.ts';
 import { parseManagerAddress } from '../../config/manager-address.ts';
@@ -19,7 +20,6 @@ const NAME = '(manager)';
 
 const ADVICE: Record<string, string> = {
   EADDRINUSE: 'another program listens there, or the file is no socket',
-  ENOENT: 'its folder does not exist',
   EACCES: 'this user cannot write to its folder',
 };
 
@@ -111,6 +111,7 @@ export class Management implements Book {
     const owner = accountOf(user);
     let socket: UnixSocket | undefined;
     try {
+      mkdirSync(dirname(path), { recursive: true });
       socket = UnixSocket.bind(path, (bytes, from) => this.desk.receive(bytes, (text) => !!socket?.send(text, from)));
       if (owner) lchownSync(path, owner.uid, owner.gid);
       return socket;
