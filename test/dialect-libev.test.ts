@@ -63,6 +63,21 @@ describe('a server', () => {
     ]);
   });
 
+  test.each([[{}], [PROGRAMS['ss-server']]])('has one plugin for both wildcards, read with %j', async (options) => {
+    const file = { ...SERVER, server: ['::0', '0.0.0.0'], plugin: 'node' };
+    const inbounds = await inboundsOf(file, options);
+    expect(inbounds.map(({ listen, socket }) => [listen, socket])).toEqual([['[::]:8388', undefined]]);
+    const { manager } = (await translated({ ...file, manager_address: '127.0.0.1:6001' }, PROGRAMS['ss-manager']))
+      .config;
+    expect([manager.hosts, manager.socket]).toEqual([['::'], undefined]);
+  });
+
+  test('runs no plugin for UDP alone', async () => {
+    const { config, warnings } = await translated({ ...SERVER, plugin: 'node', mode: 'udp_only' });
+    expect(config.inbounds['port-8388'].carriers).toBeUndefined();
+    expect(warnings.join()).toContain('plugin: this has no effect');
+  });
+
   test("sends from local_address, unless that is the client's", async () => {
     const file = { ...SERVER, local_address: '127.0.0.2', nameserver: '127.0.0.1:5353, ::1', ipv6_first: true };
     expect((await translated(file)).config).toMatchObject({
@@ -86,6 +101,20 @@ test('a client spreads its connections over its servers', async () => {
     protocols: ['socks5'],
     commands: ['connect'],
   });
+});
+
+test.each([
+  [undefined, undefined],
+  ['tcp_and_udp', true],
+  ['udp_only', true],
+])('with a plugin and the mode %s, directUdp is %s', async (mode, directUdp) => {
+  const { config, warnings } = await translated({ ...CLIENT, plugin: 'node', mode });
+  expect(config.outbounds.server.carriers).toEqual([{ type: 'plugin', program: 'node', directUdp }]);
+  expect(warnings).toEqual(directUdp ? [expect.stringContaining('UDP goes straight to the server')] : []);
+});
+
+test('a client whose servers all have IPv6 addresses listens on ::1', async () => {
+  expect((await inboundsOf({ ...CLIENT, server: '::1' }))[0].listen).toBe('[::1]:1080');
 });
 
 test('flags override the file, and their mistakes are placed on the command line', async () => {

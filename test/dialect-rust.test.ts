@@ -7,6 +7,18 @@ const METHOD = '2022-blake3-aes-128-gcm';
 const SERVER = { server: '127.0.0.1', server_port: 8388, method: 'aes-256-gcm', password: 'hunter2' };
 const clientWith = (local, more?) => ({ servers: [SERVER], locals: [{ local_port: 1080, ...local }], ...more });
 
+test.each([
+  [{}, {}, undefined],
+  [{ mode: 'tcp_and_udp' }, {}, true],
+  [{ mode: 'tcp_and_udp' }, { mode: 'tcp_only' }, undefined],
+  [{ mode: 'tcp_and_udp', protocol: 'http' }, {}, undefined],
+])('for the local %j and a server %j with a plugin, directUdp is %s', async (local, server, directUdp) => {
+  const servers = [{ ...SERVER, plugin: 'node', ...server }];
+  const { config, warnings } = await translated(clientWith(local, { servers }));
+  expect(config.outbounds.server.carriers).toEqual([{ type: 'plugin', program: 'node', directUdp }]);
+  expect(warnings).toEqual(directUdp ? [expect.stringContaining('UDP goes straight to the server')] : []);
+});
+
 test('JSON5 is read, and passwords keep their text', async () => {
   const { config, readAs } = await translated(`// for ssserver
     { servers: [

@@ -24,6 +24,13 @@ async function expectWorks(starting) {
   await expectDatagrams(proxy);
 }
 
+/** libev listens before its plugin does. */
+async function expectWorksOnceUp(proxy) {
+  await expect.poll(() => reaches(proxy, TARGET.ipv4), { timeout: 10_000 }).toBe(true);
+  await expectStreams(proxy, SIZES);
+  await expectDatagrams(proxy);
+}
+
 /** Whether a target at `host` is reached through `proxy`. */
 async function reaches(proxy, host, name = host) {
   const { port } = await tcpServer((socket) => socket.end('hello'), host);
@@ -70,6 +77,34 @@ describe.each(['the original', 'winnow'])('%s', (who) => {
     await expectDatagrams(proxy);
     await run('ss-tunnel', { ...fileFor(tunnel), tunnel_address: `${echo.host}:${echo.port}` }, tunnel);
     await expectEcho(await tcpClient(tunnel), SIZES);
+  });
+
+  test("a libev server's file with a plugin on both wildcards", async () => {
+    const address = nextAddress();
+    const common = { server_port: address.port, mode, plugin_opts: 'obfs=http', ...KEY };
+    await run('ss-server', { ...common, server: ['::0', '0.0.0.0'], plugin: findProgram('obfs-server') }, address);
+    for (const server of ['127.0.0.1', '::1']) {
+      const proxy = nextAddress();
+      const file = fileWith({
+        ...common,
+        server,
+        local_address: proxy.host,
+        local_port: proxy.port,
+        plugin: findProgram('obfs-local'),
+      });
+      await running(startListener(findProgram('ss-local'), proxy, () => ['-c', file], ['tcp']));
+      await expectWorksOnceUp(proxy);
+    }
+  });
+
+  test.each(['ss-local', 'sslocal'])('%s sends UDP past its plugin', async (program) => {
+    const [address, proxy] = [nextAddress(), nextAddress()];
+    const common = { server: address.host, server_port: address.port, mode, plugin_opts: 'obfs=http', ...KEY };
+    const file = fileWith({ ...common, plugin: findProgram('obfs-server') });
+    await running(startListener(findProgram('ss-server'), address, () => ['-c', file], ['tcp']));
+    const local = { local_address: proxy.host, local_port: proxy.port, plugin: findProgram('obfs-local') };
+    await run(program, { ...common, ...local }, proxy, true);
+    await expectWorksOnceUp(proxy);
   });
 
   test("a rust server's JSON5, with two ports and users", async () => {

@@ -18,9 +18,6 @@ export interface Trust {
   readonly isFetched: boolean;
 }
 
-/** The options by which v2ray-plugin, xray-plugin and kcptun read or write a file. */
-const FILE_OPTION = /(?:^|;)\s*-*(?:(?:cert|ca|c|config|log|snmplog)=|key=[^;]*[/\\.])/i;
-
 /** Outline's legacy object, which is also an entry of a SIP008 list. */
 const entry = z.object({
   server: z.string(),
@@ -57,8 +54,6 @@ export class Servers {
     translation.at(from, () => {
       checkKey(options);
       checkPrefixes(options);
-      const namesFile = server.carriers?.some((one) => one.type === 'plugin' && FILE_OPTION.test(one.options ?? ''));
-      if (namesFile && this.trust.isFetched) throw new UsageError("the plugin's options name a local file");
     });
 
     const identity = JSON.stringify(options);

@@ -135,19 +135,33 @@ function portsOf(services: Services, section: Section, role: Role): [Address, Ke
   return ports;
 }
 
+/** A plugin at "::" takes IPv4 too, so a second one at 0.0.0.0 would find the port in use. */
+function withJoinedWildcards(services: Services, section: Section): Section | undefined {
+  const { settings, at } = section;
+  if (settings.plugin === undefined) return undefined;
+  const hosts = hostsOf(services, section);
+  const server = [settings.server ?? []].flat().filter((_, index) => {
+    const { host, port } = hosts[index] ?? {};
+    return host !== '0.0.0.0' || !hosts.some((other) => other.host === '::' && other.port === port);
+  });
+  return server.length > 0 && server.length < hosts.length ? { settings: { ...settings, server }, at } : undefined;
+}
+
 export async function addServer(
   services: Services,
-  section: Section,
+  written: Section,
   role: 'server' | 'manager',
   isLibev: boolean,
 ): Promise<void> {
   const { into, context } = services;
+  const joined = withJoinedWildcards(services, written);
+  const section = joined ?? written;
   const { settings, at } = section;
   const ports = portsOf(services, section, role);
   const acl = await services.readAcl(settings.acl, [...at, 'acl']);
   const hosts = hostsOf(services, section).map(({ host }) => host);
   // libev leaves IPv4 alone on "::". The other programs that read such a file do not.
-  const ipv6Only = hosts.includes('::') && (isLibev || hosts.some((host) => ipFamily(host) === 4));
+  const ipv6Only = !joined && hosts.includes('::') && (isLibev || hosts.some((host) => ipFamily(host) === 4));
   const shared = { network: networkOf(settings.mode), carriers: pluginOf(settings), ...services.guardsOf(acl, at) };
   const socketAt = (host: string): object | undefined =>
     unlessEmpty({ ipv6Only: (ipv6Only && host === '::') || undefined, ...tcpOptions(settings) });
@@ -199,8 +213,14 @@ export function addRemotes(services: Services, remote: Section, { settings }: Se
   required(services, remote, 'server');
   const key = keyOf(services, remote);
   const socket = unlessEmpty({ interface: settings.interface, ...tcpOptions(settings) });
-  const rest = { carriers: pluginOf(remote.settings), socket };
+  const hasUdp = networkOf(settings.mode) !== 'tcp';
+  const rest = { carriers: services.clientCarriers(pluginOf(remote.settings), hasUdp, remote.at), socket };
   return addressesOf(services, remote).map((address) => services.addRemote(name, address, key, rest, remote.at));
+}
+
+/** libev takes servers that all have IPv6 addresses for a sign that this machine has no IPv4. */
+function loopbackFor(services: Services, section: Section): string {
+  return hostsOf(services, section).every(({ host }) => ipFamily(host) === 6) ? '::1' : '127.0.0.1';
 }
 
 export async function addClient(
@@ -212,7 +232,8 @@ export async function addClient(
 ): Promise<void> {
   const { into } = services;
   const { settings, at } = section;
-  const host = into.at([...at, 'local_address'], () => parseHost(settings.local_address ?? '127.0.0.1'));
+  const address = settings.local_address ?? loopbackFor(services, section);
+  const host = into.at([...at, 'local_address'], () => parseHost(address));
   const listen = formatAddress({ host, port: required(services, section, 'local_port') });
   const way = services.addGroup('random', remotes, at);
   const from = [...at, 'local_port'];

@@ -91,7 +91,11 @@ function addOnlineConfig(services: Services, top: RustSettings): string[] {
 
 /** Of the servers that are meant for each network, the quickest. Where none is, they all are. */
 function addWays(services: Services, top: RustSettings, servers: Entry[]): { tcp: string; udp: string } {
-  const names = servers.map((entry) => addRemote(services, top, entry));
+  const wantsUdp = localsOf(top).some(
+    ({ local: { protocol = 'socks', mode = top.mode } }) =>
+      ['socks', 'tunnel'].includes(protocol) && networkOf(mode) !== 'tcp',
+  );
+  const names = servers.map((entry) => addRemote(services, top, entry, wantsUdp));
   const fetched = addOnlineConfig(services, top);
   const wayFor = (network: 'tcp' | 'udp'): string => {
     const fit = names.filter((_, index) => {

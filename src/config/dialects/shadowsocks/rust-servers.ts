@@ -139,11 +139,16 @@ export async function addPort(
   return guards;
 }
 
-export function addRemote(services: Services, top: RustSettings, entry: Entry): string {
+export function addRemote(services: Services, top: RustSettings, entry: Entry, wantsUdp: boolean): string {
   const { server, at } = entry;
   if (at.length > 0) services.warnOfUnused(server, at, { users: "it is a server's", acl: "it is a server's" });
   const dial = unlessEmpty({ timeout: seconds(server.timeout ?? top.timeout) });
-  const rest = { carriers: carriersOf(services, entry), dial, ...firstHop(services, top, entry) };
+  const hasUdp = wantsUdp && server.mode !== 'tcp_only';
+  const rest = {
+    carriers: services.clientCarriers(carriersOf(services, entry), hasUdp, at),
+    dial,
+    ...firstHop(services, top, entry),
+  };
   const name = /^[\p{L}\p{N}][\p{L}\p{N} .-]{0,63}$/u.exec(server.remarks ?? server.name ?? '')?.[0];
   return services.addRemote(name ?? 'server', addressOf(services, entry), keyOf(services, entry), rest, at);
 }

@@ -4,7 +4,7 @@ import { dirname, resolve } from 'node:path';
 import type { ConfigPath } from '../../../base/errors.ts';
 import { readWhole, whyUnreadable } from '../../../base/files.ts';
 import { decodeText } from '../../../base/text.ts';
-import type { PluginOptions } from '../../../carriers/plugin/schema.ts';
+import type { PluginClientOptions, PluginOptions } from '../../../carriers/plugin/schema.ts';
 import { type Address, formatAddress } from '../../../net/address.ts';
 import type { ProxyInboundOptions } from '../../../protocols/proxy/schema.ts';
 import { findStreamMethod, isUnencrypted } from '../../../protocols/shadowsocks/methods.ts';
@@ -148,6 +148,18 @@ export class Services {
     return unlessEmpty(socket) ? this.addOutbound('out', { type: 'direct', socket }, from) : 'direct';
   }
 
+  /** A client's plugin carries only TCP. Where UDP is on, both programs send it past the plugin. */
+  clientCarriers(
+    plugins: PluginOptions[] | undefined,
+    hasUdp: boolean,
+    at: ConfigPath,
+  ): PluginClientOptions[] | undefined {
+    if (!plugins || !hasUdp) return plugins;
+    const leak = 'as with the original, UDP goes straight to the server, without this disguise';
+    this.into.warn([...at, 'plugin'], `${leak}: to prevent that, use the mode tcp_only`);
+    return plugins.map((plugin) => ({ ...plugin, directUdp: true }));
+  }
+
   addRemote(wanted: string, server: Address, key: Key, rest: Partial<RemoteOptions>, at: ConfigPath): string {
     if (isWildcard(server.host)) {
       this.into.warn([...at, 'server'], "this is where a server listens: a client needs that server's address");
@@ -178,7 +190,9 @@ export class Services {
 
   addServer(listen: Address, keys: Map<string, Key>, rest: Partial<ServerOptions>, at: ConfigPath): string {
     const listed = [...keys].map(([id, { options }]) => ({ id, ...options }));
-    const options = { type: 'shadowsocks', listen: formatAddress(listen), ...rest, keys: listed } as const;
+    const carriers = rest.network === 'udp' ? undefined : rest.carriers;
+    if (rest.carriers && !carriers) this.into.warn([...at, 'plugin'], 'this has no effect: a plugin carries no UDP');
+    const options = { type: 'shadowsocks', listen: formatAddress(listen), ...rest, carriers, keys: listed } as const;
     const name = this.addInbound(`port-${listen.port}`, options, at);
     this.into.trace(['inbounds', name, 'listen'], [...at, 'server_port']);
     this.into.trace(['inbounds', name, 'carriers'], [...at, 'plugin']);
