@@ -23,7 +23,9 @@ const counted = (text) => Buffer.concat([Buffer.of(Buffer.byteLength(text)), Buf
 function hostBytes(host) {
   if (isIPv4(host)) return Buffer.of(1, ...host.split('.').map(Number));
   if (!isIPv6(host)) return Buffer.of(3, ...counted(host));
-  const [head, tail = []] = host.split('::').map((part) => (part ? part.split(':') : []));
+  // A URL writes the dotted end of ::ffff:127.0.0.1 in hex.
+  const inHex = new URL(`http://[${host}]`).hostname.slice(1, -1);
+  const [head, tail = []] = inHex.split('::').map((part) => (part ? part.split(':') : []));
   const groups = [...head, ...Array(8 - head.length - tail.length).fill('0'), ...tail];
   return Buffer.from(`04${groups.map((group) => group.padStart(4, '0')).join('')}`, 'hex');
 }
