@@ -1,12 +1,7 @@
 // Sealing and opening: one message, a whole buffer of chunks, or a trial of many keys.
 #include "core.h"
 
-// The layouts of src/crypto/ciphers.ts. They hold only bytes, so any address will do.
-typedef struct {
-  uint8_t key[32], nonce[24], cipher;
-  uint8_t awaits_payload, payload_length[2];
-} State;
-
+// The layout of `CANDIDATE` in src/crypto/ciphers.ts.
 typedef struct {
   uint8_t key[32], key_bytes, cipher, uses_blake3, sealed_bytes;
 } Candidate;
@@ -43,8 +38,14 @@ static bool transform(Core *core, State *state, bool keyed, int sealing, const u
   return ok;
 }
 
-static State *arg_state(Call *call) {
-  Bytes bytes = arg_bytes(call, 0);
+bool seal_chunk(Core *core, State *state, bool keyed, const uint8_t *plain, int length, uint8_t *out) {
+  uint8_t header[LENGTH_BYTES] = {length >> 8, length};
+  return transform(core, state, keyed, 1, header, LENGTH_BYTES, out) &&
+         transform(core, state, true, 1, plain, length, out + LENGTH_BYTES + TAG_BYTES);
+}
+
+State *arg_state(Call *call, int index) {
+  Bytes bytes = arg_bytes(call, index);
   State *state = (State *)bytes.data;
   if (bytes.length < sizeof *state || state->cipher >= CIPHER_COUNT) call->bad = true;
   return state;
@@ -59,7 +60,7 @@ static Bytes arg_output(Call *call, int index) {
 }
 
 static napi_value js_seal(Call *call) {
-  State *state = arg_state(call);
+  State *state = arg_state(call, 0);
   Bytes in = arg_bytes(call, 1), out = arg_output(call, 2);
   REQUIRE(call, out.length >= in.length + TAG_BYTES);
   if (!transform(call->core, state, false, 1, in.data, in.length, out.data)) return throw_error(call, "sealing failed");
@@ -67,7 +68,7 @@ static napi_value js_seal(Call *call) {
 }
 
 static napi_value js_open(Call *call) {
-  State *state = arg_state(call);
+  State *state = arg_state(call, 0);
   Bytes in = arg_bytes(call, 1), out = arg_output(call, 2);
   REQUIRE(call, out.length + TAG_BYTES >= in.length);
   int length = in.length - TAG_BYTES;
@@ -75,7 +76,7 @@ static napi_value js_open(Call *call) {
 }
 
 static napi_value js_seal_chunks(Call *call) {
-  State *state = arg_state(call);
+  State *state = arg_state(call, 0);
   Bytes in = arg_bytes(call, 1), out = arg_output(call, 2);
   size_t most = arg_int(call, 4);
   REQUIRE(call, most > 0 && most <= MAX_MESSAGE_BYTES &&
@@ -83,18 +84,14 @@ static napi_value js_seal_chunks(Call *call) {
   uint8_t *to = out.data;
   for (size_t at = 0, length; at < in.length; at += length) {
     length = in.length - at < most ? in.length - at : most;
-    uint8_t header[LENGTH_BYTES] = {length >> 8, length};
-    if (!transform(call->core, state, at > 0, 1, header, LENGTH_BYTES, to) ||
-        !transform(call->core, state, true, 1, in.data + at, length, to + LENGTH_BYTES + TAG_BYTES)) {
-      return throw_error(call, "sealing failed");
-    }
+    if (!seal_chunk(call->core, state, at > 0, in.data + at, length, to)) return throw_error(call, "sealing failed");
     to += LENGTH_BYTES + length + 2 * TAG_BYTES;
   }
   return return_int(call, to - out.data);
 }
 
 static napi_value js_open_chunks(Call *call) {
-  State *state = arg_state(call);
+  State *state = arg_state(call, 0);
   Bytes in = arg_bytes(call, 1), out = arg_output(call, 2), progress = arg_bytes(call, 5);
   int mask = arg_int(call, 4);
   int32_t counts[2] = {0, 0}, *consumed = &counts[0], *produced = &counts[1];

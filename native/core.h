@@ -1,6 +1,6 @@
 // The native core: what Node cannot do, or cannot do fast. It parses no request and keeps no global state; all it
 // remembers is one `Core` for each thread. The callers describe each function:
-// src/crypto/primitives.ts and src/net/sockets/calls.ts.
+// src/crypto/primitives.ts, src/net/sockets/calls.ts and src/shaping/thread-pacer.ts.
 #pragma once
 #define _GNU_SOURCE
 #define NAPI_VERSION 8
@@ -18,12 +18,20 @@ enum { AES_128_GCM, AES_192_GCM, AES_256_GCM, CHACHA20_POLY1305, XCHACHA20_POLY1
 enum { TAG_BYTES = 16 };
 
 typedef struct Poller Poller;
+typedef struct Pacer Pacer;
 
 typedef struct {
   EVP_CIPHER_CTX *aead[CIPHER_COUNT];  // made on first use, and given a key by every call
   EVP_CIPHER_CTX *ecb[2];
   Poller *poller;
+  Pacer *pacer;
 } Core;
+
+// The layout of `STATE` in src/crypto/ciphers.ts. It holds only bytes, so any address will do.
+typedef struct {
+  uint8_t key[32], nonce[24], cipher;
+  uint8_t awaits_payload, payload_length[2];
+} State;
 
 typedef struct {
   uint8_t *data;
@@ -45,9 +53,10 @@ typedef struct {
   Function function;
 } Export;
 
-extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[], UNIX_EXPORTS[];
+extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[], UNIX_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
+State *arg_state(Call *call, int index);
 int32_t arg_int(Call *call, int index);
 // Copies a string that must fit in `out` with its terminator, and returns its length.
 size_t arg_text(Call *call, int index, char *out, size_t size);
@@ -58,6 +67,9 @@ napi_value throw_error(Call *call, const char *message);
 
 #define REQUIRE(call, condition) \
   if ((call)->bad || !(condition)) return throw_error(call, "wrong arguments for the native core")
+
+// Writes seal(length) ‖ seal(plain). `keyed`: the last use of `core` was with this state.
+bool seal_chunk(Core *core, State *state, bool keyed, const uint8_t *plain, int length, uint8_t *out);
 
 // Each writes 32 bytes or more; callers keep what they need.
 void hkdf_sha1(Bytes key, Bytes salt, Bytes info, uint8_t out[40]);

@@ -3,7 +3,19 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-const LAYERS = ['base', 'net', 'crypto', 'protocols', 'carriers', 'routing', 'config', 'engine', 'cli'];
+const LAYERS = [
+  'base',
+  'net',
+  'crypto',
+  'protocols',
+  'carriers',
+  'shaping',
+  'routing',
+  'config',
+  'engine',
+  'audit',
+  'cli',
+];
 
 const root = process.argv[2] ?? fileURLToPath(new URL('../src', import.meta.url));
 const layerOf = (path) => LAYERS.indexOf(path.split(sep)[0]);

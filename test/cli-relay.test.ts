@@ -6,7 +6,7 @@ import net from 'node:net';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { formatLink, parseLink } from '../src/protocols/shadowsocks/link.ts';
-import { connect, expectEcho, FROM_SOURCE, serve, startCli, stop } from './helpers/cli.ts';
+import { connect, expectEcho, serve, startCli, stop, WINNOW } from './helpers/cli.ts';
 import { eventually, seededBytes, sleep, tcpClient, tcpEcho, tcpServer, tempFolder, udpEcho } from './helpers/net.ts';
 import { socks5Associate, socks5Connect } from './helpers/socks.ts';
 
@@ -16,10 +16,10 @@ async function pair(flags = ['--allow-private'], options?, clientOptions = optio
 }
 
 const importing = (code) => [
-  FROM_SOURCE[0],
+  WINNOW[0],
   '--import',
   `data:text/javascript,${encodeURIComponent(code)}`,
-  ...FROM_SOURCE.slice(1),
+  ...WINNOW.slice(1),
 ];
 
 async function expectRefused(proxy, target) {
@@ -104,7 +104,7 @@ test('a first flight replayed after kill -9 meets silence', async () => {
 });
 
 test.runIf(process.platform === 'linux')('300 idle connections under a limit of 256 keep no client out', async () => {
-  const command = ['sh', '-c', 'ulimit -n 256 && exec "$@"', 'sh', ...FROM_SOURCE];
+  const command = ['sh', '-c', 'ulimit -n 256 && exec "$@"', 'sh', ...WINNOW];
   const { server, client } = await pair(undefined, { command }, {});
   expect(readFileSync(`/proc/${server.child.pid}/limits`, 'utf8')).toMatch(/open files +256 +256/);
   const established = await socks5Connect(client.address, await tcpEcho());
@@ -172,7 +172,7 @@ const hasNamespaces = spawnSync('unshare', ['-rn', 'ip', 'link', 'set', 'lo', 'u
 
 test.runIf(hasNamespaces)('by default it listens on every address, and guesses the host from its own', async () => {
   const setUp = 'ip link set lo up && echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6; exec "$@"';
-  const command = ['unshare', '-rn', 'sh', '-c', setUp, 'sh', ...FROM_SOURCE];
+  const command = ['unshare', '-rn', 'sh', '-c', setUp, 'sh', ...WINNOW];
   const data = tempFolder();
   const server = await startCli(['serve', '--json', '--data', data], { command });
   const { stdout, stderr } = await stop(server);

@@ -3,6 +3,7 @@ import { UsageError } from '../base/errors.ts';
 import type { Log, LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import { withAllows } from '../config/allows.ts';
+import { putInSessions, wantsSessions } from '../config/sessions.ts';
 import { type Address, parseAddress } from '../net/address.ts';
 import { isLoopback, isUnspecified } from '../net/ip.ts';
 import { type AllowFlags, acceptAllows, readAllows } from './allows.ts';
@@ -13,6 +14,8 @@ import { runUntilSignalled } from './service.ts';
 interface ConnectFlags extends LinkFlags, AllowFlags {
   listen: string;
   data?: string;
+  shape?: string;
+  mux?: boolean;
   logLevel: LogLevel;
 }
 
@@ -31,10 +34,11 @@ async function connectByDocument(text: string, flags: ConnectFlags): Promise<voi
   const { formatProblem } = await import('../config/read/problems.ts');
   const origin = { name: 'the key', folder: process.cwd() };
   const key = await readAccessKey(text, origin, { allows: readAllows(flags), isFetched: true });
-  const { config, warnings } = asLocalProxy(key, flags.listen);
+  if (wantsSessions(flags)) putInSessions(key.translation.config, key.tcp, flags);
+  const { config, warnings } = asLocalProxy(wantsSessions(flags) ? { ...key, udp: key.tcp } : key, flags.listen);
   const log = openLog({ level: flags.logLevel });
   for (const warning of warnings) log.warn('mind the key', { note: formatProblem(warning) });
-  await runUntilSignalled({ config, log });
+  await runUntilSignalled({ config, log, endsIfRefused: true });
 }
 
 /** Only a dynamic key has anything to keep. The folder's name shows no part of it. */
@@ -49,8 +53,10 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
   const own = from('--listen', () => parseAddress(listen, '::'));
   const link = await readLink(argument, flags);
   if (IS_DOCUMENT.test(link)) return connectByDocument(link, flags);
+  const { shape, mux } = flags;
+  const sessions = { ...(shape !== undefined && { shape }), ...(mux && { mux }) };
   const allows = readAllows(flags);
-  const server = expandOutbound({ link, allowStreamCipher: allows.streamCiphers }, allows.plugins);
+  const server = expandOutbound({ link, allowStreamCipher: allows.streamCiphers, ...sessions }, allows.plugins);
   if ('server' in server && isSamePort(own, parseAddress(server.server))) {
     throw new UsageError('the link names the port that this proxy would listen on: give --listen another');
   }
@@ -59,13 +65,14 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
     config: withAllows(
       {
         inbounds: { proxy: { type: 'proxy', listen } },
-        outbounds: { server: mayBeDynamicKey(link) ? link : server },
+        outbounds: { server: mayBeDynamicKey(link) ? { link, ...sessions } : server },
         default: 'server',
       },
       allows,
     ),
     log,
     stateFolder: server.type === 'dynamic' ? await dataFolderFor(server.url, flags, log) : undefined,
+    endsIfRefused: true,
   });
 }
 
@@ -77,7 +84,19 @@ export function addConnect(program: Command): void {
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')
     .option('--listen <host:port>', 'where applications reach the proxy', '127.0.0.1:1080')
     .option('--data <folder>', "where a dynamic key's last good copy is kept (default: in the user's state folder)")
+    .option(
+      '--shape <shape>',
+      'pad, adaptive, constant:16mbit, constant:UP/DOWN or a profile file; needs a winnow server',
+    )
+    .option('--mux', 'carry everything, UDP too, in a few long connections; needs a winnow server')
     .addOption(logLevelOption())
-    .addHelpText('after', examples("winnow connect 'ss://…'", 'winnow connect --link-file key.txt --listen [::1]:8080'))
+    .addHelpText(
+      'after',
+      examples(
+        "winnow connect 'ss://…'",
+        "winnow connect 'ss://…' --shape constant:1mbit/8mbit",
+        'winnow connect --link-file key.txt --listen [::1]:8080',
+      ),
+    )
     .action(connect);
 }

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import type { LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
+import { parseRate } from '../base/units.ts';
 import { formatAddress, parseAddress, parseHost } from '../net/address.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
 import { examples, logLevelOption } from './help.ts';
@@ -15,6 +16,7 @@ interface ServeFlags extends PasswordFlags {
   method?: string;
   allowPrivate?: boolean;
   admin?: string;
+  maxShapeRate?: string;
   json?: boolean;
   logLevel: LogLevel;
 }
@@ -40,6 +42,8 @@ async function serve(flags: ServeFlags): Promise<void> {
   const linkHost = flag('--host', flags.host, parseLinkHost);
   const admin = flag('--admin', flags.admin, (text) => parseAddress(text, '::'));
   if (admin?.port && admin.port === listen.port) throw new UsageError('--admin and --listen need different ports');
+  const { maxShapeRate } = flags;
+  flag('--max-shape-rate', maxShapeRate, parseRate);
   const password = await readPassword(flags);
 
   const log = openLog({ level: flags.logLevel });
@@ -49,7 +53,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   const inbound = { listen: formatAddress({ host: listen.host, port }), allowPrivate: flags.allowPrivate ?? false };
 
   await runUntilSignalled({
-    config: { inbounds: { server: { type: 'shadowsocks', ...inbound, keys: [{ id: '0', ...key }] } } },
+    config: { inbounds: { server: { type: 'shadowsocks', ...inbound, maxShapeRate, keys: [{ id: '0', ...key }] } } },
     log,
     stateFolder: folder,
     async ready(engine) {
@@ -72,6 +76,7 @@ export function addServe(program: Command): void {
     .option('--method <cipher>', `the first key's cipher (default: ${DEFAULT_METHOD})`);
   acceptPassword(command, "the first key's password (default: generated)")
     .option('--allow-private', 'let clients reach loopback and private targets')
+    .option('--max-shape-rate <rate>', 'the fastest shape that a client may ask for (default: 1gbit)')
     .option('--admin <host:port>', 'reserve a port for management, which no client may reach')
     .option('--json', 'once ready, print one line: {"key": link}')
     .addOption(logLevelOption())

@@ -17,6 +17,8 @@ export interface Service {
   readonly stateFolder?: string;
   /** For a config that came from a file. */
   readonly reloader?: Reloader;
+  /** Fail when a server refuses the first session, rather than keep asking. */
+  readonly endsIfRefused?: boolean;
   /** Called once every inbound listens, before the log says so. */
   ready?(engine: Engine): void | Promise<void>;
   /** Called after the log has said so. */
@@ -49,6 +51,7 @@ export async function runUntilSignalled({
   reloader,
   ready,
   started,
+  endsIfRefused,
 }: Service): Promise<void> {
   const stopSignal = nextStopSignal();
   process.on('SIGUSR1', () => log.reopen());
@@ -67,7 +70,9 @@ export async function runUntilSignalled({
     announce();
     reloader?.start(engine, announce);
     started?.();
-    const signal = await stopSignal;
+    const signal = await (endsIfRefused
+      ? Promise.race([stopSignal, engine.warmedUp().then(() => stopSignal)])
+      : stopSignal);
     const hurry = sleep(REPEATED_SIGNAL_MS, undefined, { ref: false }).then(nextStopSignal);
     log.info('stopping', { signal });
     reloader?.close();

@@ -16,6 +16,7 @@ import {
   outboundFields,
 } from '../routing/outbounds/schema.ts';
 import { list, rule } from '../routing/rules/schema.ts';
+import { sessionFields } from '../shaping/schema.ts';
 import { manager, managerAddress } from './manager-schema.ts';
 
 type Extended<Schemas extends readonly z.ZodObject[], Extra extends z.ZodRawShape> = {
@@ -29,7 +30,7 @@ function extendEach<const Schemas extends readonly z.ZodObject[], Extra extends 
   return schemas.map((schema) => schema.safeExtend(extra as never)) as unknown as Extended<Schemas, Extra>;
 }
 
-const proxyFields = { carriers: clientCarriers.optional(), ...outboundFields };
+const proxyFields = { carriers: clientCarriers.optional(), ...sessionFields, ...outboundFields };
 
 const inbound = z.discriminatedUnion(
   'type',

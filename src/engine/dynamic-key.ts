@@ -12,11 +12,14 @@ import { type AccessKey, ProviderError, readAccessKey } from '../config/dialects
 import { dynamicKeyUrl } from '../config/links.ts';
 import { formatProblem } from '../config/read/problems.ts';
 import type { Config } from '../config/schema.ts';
+import { putInSessions, wantsSessions } from '../config/sessions.ts';
 import { type Cancellation, withTimeout } from '../net/cancellation.ts';
 import type { Dialer, DialOptions, Outbound } from '../net/dialer.ts';
 import { NetError } from '../net/errors.ts';
 import { DeferredPackets, type PacketConn } from '../net/packets.ts';
 import type { DynamicOptions } from '../routing/outbounds/schema.ts';
+import type { Way } from '../routing/steering.ts';
+import type { SessionOptions } from '../shaping/schema.ts';
 import { Parts } from './parts.ts';
 
 const MAX_BYTES = 1024 * 1024;
@@ -32,12 +35,13 @@ export interface DynamicContext extends Context {
   readonly plugins: Allows['plugins'];
   readonly stateFolder: string | undefined;
   /** Builds the outbounds of `config` among `parts`, on the same ground as `via`. */
-  dialersOf(config: Config, parts: Parts): (name: string) => Promise<Dialer>;
+  dialersOf(config: Config, parts: Parts): (name: string) => Promise<Way>;
 }
 
 interface Key {
   readonly tcp: Dialer;
   readonly udp: Dialer;
+  warmUp(): void;
   readonly parts: Parts;
   /** Tells a changed key from one that was only fetched again. */
   readonly identity: string;
@@ -49,12 +53,18 @@ class DynamicKey implements Outbound {
   readonly openPackets: Outbound['openPackets'];
   private readonly context: DynamicContext;
   private readonly allows: Allows;
+  private readonly sessions: SessionOptions;
+  private isWarm = false;
   private readonly url: string;
   private readonly trust: ReturnType<typeof trusting> | undefined;
   private announced: string | undefined;
 
-  constructor({ url, ca, refresh = '1h', allowStreamCipher = false }: DynamicOptions, context: DynamicContext) {
+  constructor(
+    { url, ca, refresh = '1h', allowStreamCipher = false, shape, mux }: DynamicOptions,
+    context: DynamicContext,
+  ) {
     this.context = context;
+    this.sessions = { shape, mux };
     this.allows = { streamCiphers: allowStreamCipher, plugins: context.plugins };
     this.url = at(['url'], () => dynamicKeyUrl(url));
     this.trust = ca === undefined ? undefined : at(['ca'], () => trusting(context.readFile(ca), ca));
@@ -68,7 +78,8 @@ class DynamicKey implements Outbound {
       read: (bytes) => this.build(bytes),
       arrived: (key) => this.adopt(key),
     });
-    if (context.via.openPackets) this.openPackets = (options) => new DeferredPackets(this.packets(options));
+    if (context.via.openPackets || wantsSessions(this.sessions))
+      this.openPackets = (options) => new DeferredPackets(this.packets(options));
   }
 
   start(): void {
@@ -76,6 +87,12 @@ class DynamicKey implements Outbound {
     this.copy.start();
     // However young the saved copy is: a restart is how people ask for the new key.
     this.copy.hurry(0);
+  }
+
+  /** A key may change, so a refusal by its present server is only logged. */
+  async warmUp(): Promise<void> {
+    this.isWarm = true;
+    this.copy.value?.warmUp();
   }
 
   close(): void {
@@ -135,11 +152,14 @@ class DynamicKey implements Outbound {
     const { log, counters, dialersOf } = this.context;
     try {
       const { translation, tcp, udp } = await this.parse(bytes);
+      if (wantsSessions(this.sessions)) putInSessions(translation.config, tcp, this.sessions);
       const parts = new Parts(log, counters, this.copy.value?.parts);
       const dialerOf = dialersOf(translation.config, parts);
+      const way = await dialerOf(tcp);
       return {
-        tcp: await dialerOf(tcp),
-        udp: await dialerOf(udp),
+        tcp: way.dialer,
+        udp: (wantsSessions(this.sessions) ? way : await dialerOf(udp)).dialer,
+        warmUp: () => void way.warmUp?.().catch(() => {}),
         parts,
         identity: JSON.stringify([translation.config, tcp, udp]),
         warnings: translation.warnings.slice(0, MAX_LOGGED_WARNINGS).map(formatProblem),
@@ -151,8 +171,9 @@ class DynamicKey implements Outbound {
     }
   }
 
-  private adopt({ parts, identity, warnings }: Key): void {
+  private adopt({ parts, identity, warnings, warmUp }: Key): void {
     parts.takeOver();
+    if (this.isWarm) warmUp();
     if (identity === this.announced) return;
     this.announced = identity;
     this.context.log.info('fetched a dynamic key');

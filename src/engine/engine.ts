@@ -93,6 +93,11 @@ export class Engine {
     this.around.policy.protect(port);
   }
 
+  /** Resolves when the sessions that outbounds keep are up, and rejects if a server refuses its first. */
+  async warmedUp(): Promise<void> {
+    await Promise.all(this.plan?.reachable.map((way) => way.warmUp?.()) ?? []);
+  }
+
   /** Applies the difference. If it rejects, nothing has changed. */
   reload(config: Config): Promise<void> {
     return this.inTurn(() => this.apply(config));
@@ -152,6 +157,8 @@ export class Engine {
     this.limiter.configure(plan.limits);
     parts.takeOver();
     switchOver();
+    // Each outbound logs its own failures.
+    this.warmedUp().catch(() => {});
   }
 
   private async finish(): Promise<void> {

@@ -9,6 +9,7 @@ import { listensOnLoopback, parseAddress } from '../net/address.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Inbound, Mapping } from '../net/inbound.ts';
 import { createInbound } from '../protocols/index.ts';
+import type { ServerContext } from '../protocols/shadowsocks/inbound.ts';
 import type { Replays } from '../protocols/shadowsocks/replays.ts';
 import type { Limiter } from '../routing/limits/limiter.ts';
 import type { MappingTable } from '../routing/mappings.ts';
@@ -88,7 +89,12 @@ async function createProtocol(name: string, options: InboundOptions, from: Sourc
     credentials,
     mappings,
   });
-  const context = { ...base, router, replays: lasting.replays };
+  const context: ServerContext = {
+    ...base,
+    router,
+    replays: lasting.replays,
+    sessions: async (server) => (await import('./sessions.ts')).sessionAcceptor(server, router),
+  };
   let protocol: Inbound;
   if (options.type === 'dns') {
     protocol = await (await import('../routing/dns/inbound.ts')).createDnsInbound(options, {

@@ -4,6 +4,7 @@ import { at, ConfigError, type ConfigPath, UsageError, unknownName } from '../ba
 import { carryDialer } from '../carriers/index.ts';
 import { expandOutbound } from '../config/links.ts';
 import type { Config, TypedOutboundOptions } from '../config/schema.ts';
+import { wantsSessions } from '../config/sessions.ts';
 import { parseAddress } from '../net/address.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import { createDirect } from '../net/direct.ts';
@@ -177,13 +178,17 @@ export class OutboundGraph {
         name,
         type: options.type,
         server: 'server' in options ? options.server : options.rewrite,
+        shape:
+          'shape' in options || 'mux' in options ? (options.shape ?? (options.mux ? 'mux' : undefined)) : undefined,
         ...('of' in options ? { members: members.map((member) => member.step) } : { via: ground.way?.step }),
         carriesUdp,
       };
       const isProxy = options.type !== 'direct' || ground.way !== undefined;
       // For direct, `inner` is the ground, whose life is not ours.
       const owned = options.type === 'direct' ? undefined : inner;
-      return { dialer, step, isProxy, start: () => owned?.start?.(), close: () => owned?.close?.() };
+      const used = [owned, ...('of' in options ? members : [ground.way])];
+      const warmUp = (): Promise<unknown> => Promise.all(used.map((each) => each?.warmUp?.()));
+      return { dialer, step, isProxy, warmUp, start: () => owned?.start?.(), close: () => owned?.close?.() };
     };
     return at(['outbounds', name], () => this.from.parts.get(recipe, build));
   }
@@ -198,9 +203,9 @@ export class OutboundGraph {
     // Not the whole of `from`, which would keep this config alive after a reload.
     const { resolver, sockets, plugins, stateFolder } = this.from;
     const lasting = { resolver, sockets, plugins, stateFolder, scope: 0 };
-    function dialersOf(config: Config, parts: Parts): (name: string) => Promise<Dialer> {
+    function dialersOf(config: Config, parts: Parts): (name: string) => Promise<Way> {
       const graph = new OutboundGraph({ ...lasting, outbounds: readOutbounds(config), parts });
-      return async (name) => (await graph.way(name, own)).dialer;
+      return (name) => graph.way(name, own);
     }
     return openDynamicKey(options, { ...context, via, plugins, stateFolder, dialersOf });
   }
@@ -254,12 +259,20 @@ async function create(
   }
   const outer = { ...context, via: ground, server: parseAddress(options.server) };
   const { via, layers } = await at(['carriers'], () => carryDialer(options.carriers ?? [], outer));
-  return Object.assign(await createOutbound(options, { ...context, via }), {
+  const protocol = await createOutbound(options, { ...context, via });
+  const top: Outbound = wantsSessions(options)
+    ? await (await import('./sessions.ts')).inSessions(options, protocol, context)
+    : protocol;
+  return {
+    connect: top.connect.bind(top),
+    openPackets: top.openPackets?.bind(top),
+    bind: top.bind?.bind(top),
+    warmUp: top.warmUp?.bind(top),
     start() {
       for (const layer of layers) layer.start?.();
     },
     close() {
-      for (const layer of layers) layer.close?.();
+      for (const layer of [top, ...layers]) layer.close?.();
     },
-  });
+  };
 }

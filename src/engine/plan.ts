@@ -30,6 +30,8 @@ export interface Plan {
   readonly routes: Routes & { readonly allowsPrivate: Set<string> };
   readonly services: readonly Service[];
   readonly keys: Keys;
+  /** The outbounds that the rules and the default lead to. */
+  readonly reachable: readonly Way[];
   readonly limits: LimitPlan;
   readonly mappingLimits: MappingLimits;
 }
@@ -160,6 +162,7 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
   return {
     parts,
     keys,
+    reachable: [...new Set(reachable)].map((name) => ways.get(name) as Way),
     routes: {
       rules: await buildRules(config, lists, parts),
       resolver,

@@ -39,6 +39,8 @@ export interface Dialer {
 export interface Outbound extends Dialer {
   /** Called once it is in use. */
   start?(): void;
+  /** Called when traffic can reach it, to open what it keeps open. Rejects if its server refuses that. */
+  warmUp?(): Promise<void>;
   /** Called once it is out of use. Its connections go on. */
   close?(): void;
 }

@@ -31,6 +31,18 @@ export interface Mapping {
   close(): void;
 }
 
+/** Where a session's padding is charged, since that reaches no outbound. */
+export interface Tab {
+  /** The bytes a second that it was opened for. */
+  readonly rate: number;
+  /** The speed limits in force for its client. */
+  readonly speed: { readonly up: number; readonly down: number };
+  /** The open tabs of the same key, this one among them. */
+  readonly all: ReadonlySet<Tab>;
+  charge(up: number, down: number): void;
+  close(): void;
+}
+
 /** All that an inbound knows of the way out. Policy, rules and limits are behind it. */
 export interface Router {
   /** Whether any outbound that this inbound can reach carries datagrams. */
@@ -42,6 +54,8 @@ export interface Router {
   findMapping(id: string): Mapping | undefined;
   /** Nothing when a limit refuses this client. */
   openMapping(id: string, origin: Origin, client: MappingClient): Mapping | undefined;
+  /** Nothing when a limit refuses this client. `onEnd` is called when one does later, or the key is removed. */
+  openTab(origin: Origin, rate: number, onEnd: (error: Error) => void): Tab | undefined;
 }
 
 /** An accepted connection. Until it is admitted, it has a deadline and is the first to go when descriptors run out. */

@@ -42,6 +42,19 @@ export abstract class Stream {
     return this.held !== undefined;
   }
 
+  /** By how much the next short write grows on its way to the socket. */
+  get writeOverhead(): number {
+    return 0;
+  }
+
+  /** Only for a socket of the native core that has nothing queued. */
+  get descriptor(): number | undefined {
+    return undefined;
+  }
+
+  /** Asks the socket below to send at once, and to take no more than `bytes` that it cannot send yet. */
+  limitUnsent(_bytes: number): void {}
+
   /** Replaces the handler, and leaves the stream paused or flowing as it was. */
   attach(handler: StreamHandler): void {
     this.handler = handler;
@@ -159,6 +172,14 @@ export class Layer extends Stream implements StreamHandler {
     if (inner.closed) throw inner.error ?? new NetError('ECONNRESET', 'the connection is closed');
     this.inner = inner;
     inner.attach(this);
+  }
+
+  override get writeOverhead(): number {
+    return this.inner.writeOverhead;
+  }
+
+  override limitUnsent(bytes: number): void {
+    this.inner.limitUnsent(bytes);
   }
 
   onData(bytes: Buffer): void {

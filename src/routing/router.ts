@@ -6,7 +6,7 @@ import type { Address } from '../net/address.ts';
 import type { Cancellation } from '../net/cancellation.ts';
 import type { Binding, DialOptions } from '../net/dialer.ts';
 import { blockedTarget, NetError } from '../net/errors.ts';
-import type { Flow, Mapping, MappingClient, Origin, Router } from '../net/inbound.ts';
+import type { Flow, Mapping, MappingClient, Origin, Router, Tab } from '../net/inbound.ts';
 import type { Stream } from '../net/stream.ts';
 import type { Passage } from './dns/forwarder.ts';
 import type { Limiter } from './limits/limiter.ts';
@@ -77,6 +77,10 @@ export class InboundRouter implements Router, PacketParts {
     // The caller may have gone before it waits.
     metered.catch(() => {});
     return { address, accepted: metered };
+  }
+
+  openTab(origin: Origin, rate: number, onEnd: (error: Error) => void): Tab | undefined {
+    return this.isCurrent(origin) ? this.parts.limiter.openTab(this.parts.inbound, origin, rate, onEnd) : undefined;
   }
 
   findMapping(id: string): Mapping | undefined {

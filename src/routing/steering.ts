@@ -13,6 +13,8 @@ export interface Step {
   readonly name: string;
   readonly type: string;
   readonly server?: string;
+  /** As written, or `mux`. */
+  readonly shape?: string;
   readonly via?: Step;
   readonly members?: readonly Step[];
   readonly carriesUdp: boolean;
@@ -23,6 +25,8 @@ export interface Way {
   /** Whether another machine may be the one that dials the target. */
   readonly isProxy: boolean;
   readonly step: Step;
+  /** As in `Outbound`, for all that it uses too. */
+  warmUp?(): Promise<unknown>;
 }
 
 /** What the running config says of routing. A reload replaces the whole. */

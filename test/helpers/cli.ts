@@ -8,13 +8,16 @@ import { seededBytes, sleep, tcpEcho, tempFolder } from './net.ts';
 import { socks5Connect } from './socks.ts';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-export const FROM_SOURCE = [process.execPath, '--import', 'tsx', 'src/cli/main.ts'];
+/** npm's test scripts build first, and the build starts several times faster than the source. */
+export const WINNOW = process.env.npm_lifecycle_event?.startsWith('test')
+  ? [process.execPath, `${ROOT}bin/winnow.js`]
+  : [process.execPath, '--import', 'tsx', 'src/cli/main.ts'];
 
 /**
  * Options: `command`, the words before `args`; `env`, added to ours; `cwd`; `input`, for standard input.
  * Returns `{child, stdout, stderr, exited, until}`. `exited` gives `{status, signal, stdout, stderr}`.
  */
-export function spawnCli(args, { command = FROM_SOURCE, env = {}, cwd = ROOT, input = '' } = {}) {
+export function spawnCli(args, { command = WINNOW, env = {}, cwd = ROOT, input = '' } = {}) {
   const [program, ...words] = [...command, ...args];
   const child = spawn(program, words, {
     cwd,

@@ -52,6 +52,16 @@ export class TlsStream extends Layer {
     });
   }
 
+  override get writeOverhead(): number {
+    return this.inner.writeOverhead + recordOverhead(this.socket);
+  }
+
+  override limitUnsent(bytes: number): void {
+    // Node would join writes that wait into one record, whose size would show that they had waited.
+    this.socket._writev = undefined;
+    super.limitUnsent(bytes);
+  }
+
   override onData(records: Buffer): void {
     if (!this.socket.readableEnded && !this.wire.push(Buffer.from(records))) this.inner.pause();
   }
@@ -88,6 +98,12 @@ export class TlsStream extends Layer {
     super.release(error);
     this.socket.destroy(error);
   }
+}
+
+/** A header of 5 and a tag of 16, and TLS 1.3's content type, or the explicit nonce of TLS 1.2's AES-GCM. */
+function recordOverhead(socket: TLSSocket): number {
+  if (socket.getProtocol() !== 'TLSv1.2') return 22;
+  return socket.getCipher().name.includes('CHACHA') ? 21 : 29;
 }
 
 /** An error without a code would be logged as a fault of ours. */

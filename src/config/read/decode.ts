@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { z } from 'zod';
 import type { ConfigPath } from '../../base/errors.ts';
 import { nearest } from '../../base/nearest.ts';
+import { namesBuiltInShape } from '../../shaping/shape.ts';
 import {
   branchFor,
   choicesOf,
@@ -51,6 +52,12 @@ function plainValue(node: Node): unknown {
   if (node.kind === 'list') return node.items.map(plainValue);
   if (node.kind === 'scalar') return node.text;
   return Object.fromEntries([...node.entries].map(([key, { value }]) => [key, plainValue(value)]));
+}
+
+function isPath(schema: Schema, text: string): boolean {
+  const format = z.globalRegistry.get(schema)?.format;
+  if (format === 'program') return text.includes('/');
+  return format === 'path' || (format === 'shape' && !namesBuiltInShape(text));
 }
 
 class Decoder {
@@ -108,8 +115,7 @@ class Decoder {
   private scalar(node: ScalarNode, schema: Schema, path: ConfigPath): unknown {
     const { text } = node;
     if (schema._zod.def.type === 'string') {
-      const format = z.globalRegistry.get(schema)?.format;
-      return format === 'path' || (format === 'program' && text.includes('/')) ? this.path(node, path) : text;
+      return isPath(schema, text) ? this.path(node, path) : text;
     }
     if (!(schema instanceof z.ZodNumber)) {
       return (

@@ -65,6 +65,7 @@ const OPTIONS = [
   'TCP_FASTOPEN',
   'TCP_FASTOPEN_CONNECT',
   'IP_BIND_ADDRESS_NO_PORT',
+  'TCP_NOTSENT_LOWAT',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;
@@ -85,8 +86,10 @@ export function check(status: number, syscall: string): number {
   return status;
 }
 
+export const optionNumber = (option: (typeof OPTIONS)[number]): number => OPTIONS.indexOf(option);
+
 export function setOption(fd: number, option: (typeof OPTIONS)[number], value: number): void {
-  check(calls.setOption(fd, OPTIONS.indexOf(option), value), option);
+  check(calls.setOption(fd, optionNumber(option), value), option);
 }
 
 /** Sets what decides a socket's route. It comes before `bind` and `connect`. */

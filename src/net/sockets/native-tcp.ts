@@ -14,6 +14,7 @@ import {
   KINDS,
   keepAlive,
   localAddress,
+  optionNumber,
   readEndpoint,
   setOption,
   steer,
@@ -93,6 +94,17 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
   get local(): Address {
     this.knownLocal ??= localAddress(this.closed ? -1 : this.fd);
     return this.knownLocal;
+  }
+
+  override get descriptor(): number | undefined {
+    return this.closed || this.unsent || this.isHandshaking ? undefined : this.fd;
+  }
+
+  override limitUnsent(bytes: number): void {
+    if (this.closed) return;
+    setOption(this.fd, 'TCP_NODELAY', 1);
+    // Multipath TCP lacks this option on older kernels, and works without it.
+    calls.setOption(this.fd, optionNumber('TCP_NOTSENT_LOWAT'), bytes);
   }
 
   onEvents(flags: number): void {

@@ -3,6 +3,8 @@ import { LENGTH_BYTES, STATE, TAG_BYTES } from '../../crypto/ciphers.ts';
 import { primitives } from '../../crypto/primitives.ts';
 import type { Method } from './methods.ts';
 
+export const CHUNK_OVERHEAD_BYTES = LENGTH_BYTES + 2 * TAG_BYTES;
+
 export function maxPayload({ edition }: Method): number {
   return edition === 2022 ? 0xffff : 0x3fff;
 }

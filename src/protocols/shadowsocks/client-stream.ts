@@ -3,7 +3,7 @@ import type { Address } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Stream } from '../../net/stream.ts';
 import { ChunkOpener } from './chunks.ts';
-import { type Opening, readResponseOpening, responseOpeningBytes, writeRequest } from './openings.ts';
+import { type Opening, readResponseOpening, requestOverhead, responseOpeningBytes, writeRequest } from './openings.ts';
 import { SealedStream } from './sealed-stream.ts';
 import type { Secret } from './secret.ts';
 
@@ -56,6 +56,10 @@ export class ClientStream extends SealedStream {
 
   protected override endsCleanly(): boolean {
     return !this.response && super.endsCleanly();
+  }
+
+  protected openingOverhead(): number {
+    return requestOverhead(this.secret, this.target);
   }
 
   protected writeOpening(data: Buffer, out: Buffer): Opening {

@@ -3,7 +3,7 @@ import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
 import { discard, gather } from '../../net/gather.ts';
-import type { Arrival, Inbound, InboundContext, MappingClient } from '../../net/inbound.ts';
+import type { Arrival, Inbound, InboundContext, MappingClient, Origin } from '../../net/inbound.ts';
 import type { PacketConn, Peer } from '../../net/packets.ts';
 import { forward } from '../../net/relay.ts';
 import { borrowScratch, returnScratch } from '../../net/scratch.ts';
@@ -14,12 +14,18 @@ import { isUnencrypted } from './methods.ts';
 import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from './openings.ts';
 import type { Replays } from './replays.ts';
 import type { ShadowsocksInboundOptions } from './schema.ts';
+import type { SealedStream } from './sealed-stream.ts';
 import { isWeak, parseSecret, parseStreamSecret, type Secret } from './secret.ts';
 import { ServerStream } from './server-stream.ts';
+import { isSessionTarget } from './session-target.ts';
 import { isTimely } from './timestamp.ts';
 import { unencryptedServer } from './unencrypted.ts';
 
+export type SessionAcceptor = (wire: SealedStream, origin: Origin) => void;
+
 export interface ServerContext extends InboundContext {
+  /** Loads what serves sessions. */
+  sessions(options: ShadowsocksInboundOptions): Promise<SessionAcceptor>;
   readonly replays: Replays;
 }
 
@@ -51,11 +57,14 @@ class DatagramClient implements MappingClient {
 
 class Server {
   private readonly ring: KeyRing;
+  private readonly options: ShadowsocksInboundOptions;
+  private sessions: Promise<SessionAcceptor> | undefined;
   private readonly context: ServerContext;
   private readonly warn: Log['warn'];
 
-  constructor(ring: KeyRing, context: ServerContext) {
-    this.ring = ring;
+  constructor(options: ShadowsocksInboundOptions, context: ServerContext) {
+    this.ring = readKeys(options, context.log);
+    this.options = options;
     this.context = context;
     this.warn = throttled(context.log.warn);
   }
@@ -84,6 +93,7 @@ class Server {
     }
     if (stream.closed) return;
     stream.admit();
+    if (isSessionTarget(target)) return this.acceptSession(stream, { source, key: key.id });
     await forward(stream, { source, key: key.id, target, hasData: stream.hasData }, router);
   }
 
@@ -96,6 +106,11 @@ class Server {
     } finally {
       returnScratch(out);
     }
+  }
+
+  private async acceptSession(wire: SealedStream, origin: Origin): Promise<void> {
+    this.sessions ??= this.context.sessions(this.options);
+    (await this.sessions)(wire, origin);
   }
 
   private readHead(raw: Stream, host: string): Promise<Found<RequestHead>> {
@@ -188,7 +203,7 @@ async function serverFor(
     }
     return (await import('./stream-cipher/server.ts')).streamCipherServer(key.id, secret, context);
   }
-  return new Server(readKeys(options, context.log), context);
+  return new Server(options, context);
 }
 
 export async function createInbound(options: ShadowsocksInboundOptions, context: ServerContext): Promise<Inbound> {

@@ -18,6 +18,8 @@ export interface Link extends Address {
   readonly pluginOptions?: string;
   /** One character for each byte. Empty asks for a fully random salt. */
   readonly prefix?: string;
+  /** A built-in shape, or `mux` for sessions without one. Stock apps ignore it. */
+  readonly shape?: string;
 }
 
 function decodeBase64(text: string): string {
@@ -62,13 +64,20 @@ function parsePlugin(value: string): Pick<Link, 'plugin' | 'pluginOptions'> {
   return { plugin: name.replace(/\\(.)/gs, '$1'), ...(options && { pluginOptions: options }) };
 }
 
-function parseQuery(query: string): Pick<Link, 'plugin' | 'pluginOptions' | 'prefix'> {
+/** A link must not make the client read a file. */
+function checkShapeName(text: string): string {
+  if (/^(mux|pad|adaptive|constant:[\w./]{1,60})$/.test(text)) return text;
+  return refuse("the link's shape is not mux, pad, adaptive or constant:RATE");
+}
+
+function parseQuery(query: string): Pick<Link, 'plugin' | 'pluginOptions' | 'prefix' | 'shape'> {
   const parts = {};
   // A link copied out of a page's source has "&amp;", which must not hide a plugin.
   for (const pair of query.split(/&(?:amp;)?/)) {
     const [key, value] = splitFirst(pair, '=');
     const known = decodeEscapes(key).toLowerCase();
     if (known === 'plugin' && value !== '') Object.assign(parts, parsePlugin(decodeEscapes(value)));
+    if (known === 'shape') Object.assign(parts, { shape: checkShapeName(decodeEscapes(value)) });
     if (known === 'prefix') {
       const notUtf8 = (): never => refuse("the link's prefix is not UTF-8: write the byte A8 as %C2%A8, not as %A8");
       Object.assign(parts, { prefix: decodeEscapes(value.replaceAll('+', ' '), notUtf8) });
@@ -111,6 +120,7 @@ export function formatLink(link: Link): string {
     checkPrefix(link.prefix, method);
     query.push(`prefix=${encodeEscapes(link.prefix)}`);
   }
+  if (link.shape !== undefined) query.push(`shape=${encodeEscapes(checkShapeName(link.shape))}`);
   const server = formatAddress(parseServer(formatAddress(link)));
   const fragment = link.name ? `#${encodeEscapes(link.name)}` : '';
   return `ss://${user}@${server}${query.length > 0 ? `/?${query.join('&')}` : ''}${fragment}`;
@@ -146,8 +156,8 @@ export function allowedPlugin(program: string, options: string | undefined, { pl
 export function outboundFromLink(
   link: Link,
   allows = NOTHING_ALLOWED,
-): ShadowsocksOutboundOptions & { carriers?: PluginCarrier[] } {
-  const { method, password, plugin, pluginOptions, prefix } = link;
+): ShadowsocksOutboundOptions & { carriers?: PluginCarrier[]; shape?: string; mux?: true } {
+  const { method, password, plugin, pluginOptions, prefix, shape } = link;
   const isStream = parseStreamSecret({ method, password, allowStreamCipher: allows.streamCiphers }) !== undefined;
   return {
     type: 'shadowsocks',
@@ -157,5 +167,6 @@ export function outboundFromLink(
     ...(isStream && { allowStreamCipher: true }),
     ...(prefix !== undefined && { prefix }),
     ...(plugin !== undefined && { carriers: [allowedPlugin(plugin, pluginOptions, allows)] }),
+    ...(shape === 'mux' ? { mux: true } : shape && { shape }),
   };
 }

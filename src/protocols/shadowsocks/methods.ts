@@ -90,3 +90,8 @@ export function findMethod(text: string): Method {
   }
   throw new UsageError(`unknown cipher${shown ? ` "${name}"` : ''}: use one of ${choices}`);
 }
+
+export function isAead(text: string): boolean {
+  const name = text.trim().toLowerCase();
+  return ALIASES.has(name) || METHODS.some((known) => known.name === name);
+}

@@ -6,11 +6,11 @@
 import { LENGTH_BYTES, TAG_BYTES } from '../../crypto/ciphers.ts';
 import { primitives } from '../../crypto/primitives.ts';
 import { randomBelow } from '../../crypto/random.ts';
-import { type Address, MAX_ADDRESS_BYTES, readAddress, writeAddress } from '../../net/address.ts';
+import { type Address, encodeAddress, MAX_ADDRESS_BYTES, readAddress, writeAddress } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Parsed } from '../../net/gather.ts';
 import { copyOf } from '../../net/scratch.ts';
-import { expectPayload, maxPayload } from './chunks.ts';
+import { CHUNK_OVERHEAD_BYTES, expectPayload, maxPayload } from './chunks.ts';
 import type { Method } from './methods.ts';
 import type { Secret } from './secret.ts';
 import { IDENTITY_BYTES, identitySubkey, sessionState } from './subkeys.ts';
@@ -131,6 +131,16 @@ export function readTarget({ edition }: Method, head: RequestHead, plain: Buffer
 
 export function responseOpeningBytes(method: Method): number {
   return method.edition === 2022 ? 2 * method.keyBytes + firstPieceBytes(method) : method.keyBytes;
+}
+
+/** What a request adds to the data that leaves with it. */
+export function requestOverhead(secret: Secret, target: Address): number {
+  const paddingLength = secret.method.edition === 2022 ? LENGTH_BYTES : 0;
+  return requestHeadBytes(secret) + encodeAddress(target).length + paddingLength + TAG_BYTES;
+}
+
+export function responseOverhead(method: Method): number {
+  return responseOpeningBytes(method) + (method.edition === 2022 ? TAG_BYTES : CHUNK_OVERHEAD_BYTES);
 }
 
 /** Returns the state that opens the chunks. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { UsageError } from '../../base/errors.ts';
-import { acceptedBy } from '../../base/fields.ts';
+import { acceptedBy, rate } from '../../base/fields.ts';
 import { address, inboundFields, limits, network } from '../../net/fields.ts';
 import { checkPrefixes } from './prefix.ts';
 import { checkKey } from './secret.ts';
@@ -20,17 +20,25 @@ const secretFields = {
   allowStreamCipher,
 };
 
-const key = z.strictObject({ id: z.string().min(1), ...secretFields, limits: limits.optional() }).superRefine(
-  acceptedBy((options) => {
-    if ((checkKey(options)?.identityKeys.length ?? 0) > 1) throw new UsageError('a server takes one identity key');
-  }),
-);
+const maxShapeRate = rate
+  .optional()
+  .describe("The fastest shape that a key may ask for. Default: the inbound's, or 1gbit.");
+
+const key = z
+  .strictObject({ id: z.string().min(1), ...secretFields, limits: limits.optional(), maxShapeRate })
+  .superRefine(
+    acceptedBy((options) => {
+      if ((checkKey(options)?.identityKeys.length ?? 0) > 1) throw new UsageError('a server takes one identity key');
+    }),
+  );
 
 export const shadowsocksInbound = z.strictObject({
   type: z.literal('shadowsocks'),
   ...inboundFields,
   network: network.optional().describe('Default: both.'),
   keys: z.array(key),
+  sessions: z.boolean().optional().describe('Whether clients may shape and multiplex. Default: true.'),
+  maxShapeRate,
 });
 
 export const shadowsocksOutbound = z

@@ -2,9 +2,15 @@ import { primitives } from '../../crypto/primitives.ts';
 import { NetError } from '../../net/errors.ts';
 import { borrowScratch, MAX_READ_BYTES, returnScratch } from '../../net/scratch.ts';
 import { Layer, type Stream } from '../../net/stream.ts';
-import { type ChunkOpener, maxPayload } from './chunks.ts';
+import { CHUNK_OVERHEAD_BYTES, type ChunkOpener, maxPayload } from './chunks.ts';
 import { forgery, type Opening } from './openings.ts';
 import type { Secret } from './secret.ts';
+
+/** What a thread needs in order to write a connection's chunks. */
+export interface SendingHalf {
+  readonly fd: number;
+  readonly state: Buffer;
+}
 
 /** The plaintext of a Shadowsocks connection. Its two ends differ only in their openings. */
 export abstract class SealedStream extends Layer {
@@ -13,10 +19,28 @@ export abstract class SealedStream extends Layer {
   protected opener: ChunkOpener | undefined;
   /** Absent until our opening has been sent. */
   protected sealing: Buffer | undefined;
+  private isHandedOver = false;
 
   constructor(inner: Stream, secret: Secret) {
     super(inner);
     this.secret = secret;
+  }
+
+  override get writeOverhead(): number {
+    return this.inner.writeOverhead + (this.sealing ? CHUNK_OVERHEAD_BYTES : this.openingOverhead());
+  }
+
+  /** Whether a plain socket of the native core lies directly below. */
+  get canHandOver(): boolean {
+    return this.inner.descriptor !== undefined;
+  }
+
+  /** Once the opening has been sent. A later write would use a nonce again, so it throws. */
+  handOverSending(): SendingHalf | undefined {
+    const fd = this.inner.descriptor;
+    if (fd === undefined || !this.sealing || this.isHandedOver) return undefined;
+    this.isHandedOver = true;
+    return { fd, state: this.sealing };
   }
 
   override onData(sealed: Buffer): void {
@@ -44,9 +68,12 @@ export abstract class SealedStream extends Layer {
     return this.opener?.isBetweenChunks ?? true;
   }
 
+  /** What the opening adds to the data that leaves with it. */
+  protected abstract openingOverhead(): number;
   protected abstract writeOpening(data: Buffer, out: Buffer): Opening;
 
   protected override send(plain: Buffer): boolean {
+    if (this.isHandedOver) throw new Error('a thread has the sending half of this stream');
     const out = borrowScratch();
     try {
       let taken = 0;

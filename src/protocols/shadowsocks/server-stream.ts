@@ -3,7 +3,7 @@ import type { Arrival } from '../../net/inbound.ts';
 import type { Stream } from '../../net/stream.ts';
 import { ChunkOpener } from './chunks.ts';
 import type { Key } from './key-ring.ts';
-import { type Opening, type RequestHead, writeResponse } from './openings.ts';
+import { type Opening, type RequestHead, responseOverhead, writeResponse } from './openings.ts';
 import type { Replays } from './replays.ts';
 import { SealedStream } from './sealed-stream.ts';
 
@@ -27,6 +27,10 @@ export class ServerStream extends SealedStream {
   admit(): void {
     this.admitted = true;
     this.arrival.admit();
+  }
+
+  protected openingOverhead(): number {
+    return responseOverhead(this.secret.method);
   }
 
   protected writeOpening(data: Buffer, out: Buffer): Opening {

@@ -5,12 +5,13 @@ import type { Counters } from '../../base/counters.ts';
 import type { Log } from '../../base/log.ts';
 import type { NetworkSet } from '../../net/cidr.ts';
 import type { LimitOptions } from '../../net/fields.ts';
-import type { Origin } from '../../net/inbound.ts';
+import type { Origin, Tab } from '../../net/inbound.ts';
 import type { PacketConn } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
-import { Meter, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
+import { Meter, type Metered, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
 import type { SourceLimitOptions } from './schema.ts';
 import { networkSet, type Reporting, Subject } from './subject.ts';
+import { MeteredTab } from './tab.ts';
 import { type Kind, Ledger, type Usage } from './usage.ts';
 import { UsageFile } from './usage-file.ts';
 
@@ -146,6 +147,13 @@ export class Limiter {
     return packets;
   }
 
+  openTab(inbound: string, origin: Origin, rate: number, onEnd: (error: Error) => void): Tab | undefined {
+    const meter = this.admit(inbound, origin);
+    const tab = meter && new MeteredTab(meter, rate, onEnd);
+    if (tab) this.start(meter, tab);
+    return tab;
+  }
+
   /** Ends the key's connections and mappings at once. */
   endKey(id: string): void {
     for (const meter of this.live.items()) if (meter.key?.name === id) meter.end();
@@ -186,7 +194,7 @@ export class Limiter {
     return new Meter(inbound, key, host);
   }
 
-  private start(meter: Meter, conn: MeteredStream | MeteredPackets): void {
+  private start(meter: Meter, conn: Metered): void {
     const subjects = this.limitedOf(meter.inbound, meter.key, meter.host);
     meter.start(conn, this.live);
     meter.seat(subjects);

@@ -12,12 +12,18 @@ const NO_SEATS: readonly Seat[] = [];
 
 export const overLimit = (): NetError => new NetError('EBLOCKED', 'a limit refuses this client');
 
+export interface Metered {
+  readonly isHolding: boolean;
+  setThrottles(up: Throttle[], down: Throttle[]): void;
+  abort(error: Error): void;
+}
+
 /** Its chain holds every live one, in the order of last activity. */
 export class Meter extends Link implements Member {
   readonly inbound: Subject;
   readonly key: Subject | undefined;
   readonly host: string;
-  private conn: MeteredStream | MeteredPackets | undefined;
+  private conn: Metered | undefined;
   private seats = NO_SEATS;
 
   constructor(inbound: Subject, key: Subject | undefined, host: string) {
@@ -31,7 +37,7 @@ export class Meter extends Link implements Member {
     return this.conn?.isHolding ?? false;
   }
 
-  start(conn: MeteredStream | MeteredPackets, live: Chain<Meter>): void {
+  start(conn: Metered, live: Chain<Meter>): void {
     this.conn = conn;
     live.push(this);
   }

@@ -4,6 +4,7 @@ import type { Context } from '../../base/context.ts';
 import { parseRate, parseSize } from '../../base/units.ts';
 import { NetworkSet, parseNetwork } from '../../net/cidr.ts';
 import type { LimitOptions } from '../../net/fields.ts';
+import type { Tab } from '../../net/inbound.ts';
 import { AddressLimit } from './addresses.ts';
 import { Throttle } from './throttle.ts';
 import type { Account, Direction, Kind } from './usage.ts';
@@ -47,6 +48,7 @@ export class Subject {
   /** Both in the order of last activity. */
   readonly streams = new Chain<Seat>();
   readonly mappings = new Chain<Seat>();
+  readonly tabs = new Set<Tab>();
 
   private readonly reporting: Reporting;
   private throttles: [up?: Throttle, down?: Throttle] = [];

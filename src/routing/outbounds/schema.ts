@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { delay, path } from '../../base/fields.ts';
 import { limitFields, socketFields } from '../../net/fields.ts';
+import { sessionFields } from '../../shaping/schema.ts';
 
 const socket = z.strictObject({
   sourceIpv4: z.ipv4().optional().describe('The local address for IPv4.'),
@@ -76,6 +77,7 @@ export const dynamicOutbound = z.strictObject({
   refresh: delay.optional().describe('How often to fetch it. Default: 1h.'),
   ca: path.optional().describe("The certificates to trust, in PEM. Default: Node's own."),
   allowStreamCipher: z.boolean().optional().describe('Lets the document name a stream cipher. Default: false.'),
+  ...sessionFields,
   ...outboundFields,
 });
 

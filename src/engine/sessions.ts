@@ -1,0 +1,41 @@
+// Joins sessions to the Shadowsocks inbound and outbound. Loaded only by those who use them.
+import type { Context } from '../base/context.ts';
+import { at, ConfigError } from '../base/errors.ts';
+import { parseDuration } from '../base/units.ts';
+import type { TypedOutboundOptions } from '../config/schema.ts';
+import type { Dialer, Outbound } from '../net/dialer.ts';
+import type { Router } from '../net/inbound.ts';
+import type { SessionAcceptor } from '../protocols/shadowsocks/inbound.ts';
+import { isAead } from '../protocols/shadowsocks/methods.ts';
+import type { ShadowsocksInboundOptions } from '../protocols/shadowsocks/schema.ts';
+import { Allowance } from '../shaping/allowance.ts';
+import { createSessionOutbound } from '../shaping/outbound.ts';
+import { ServerSession } from '../shaping/server-session.ts';
+import { namesBuiltInShape, parseShape, type Shape } from '../shaping/shape.ts';
+
+const POOL_SIZE = 4;
+const MAX_AGE = '1h';
+
+type ProxyOptions = Extract<TypedOutboundOptions, { server: string }>;
+
+/** `text` is a built-in shape, or the path of a profile. */
+export async function loadShape(text: string, readFile: Context['readFile']): Promise<Shape> {
+  if (namesBuiltInShape(text)) return parseShape(text);
+  return (await import('../config/profile.ts')).parseProfile(readFile(text), text);
+}
+
+export async function inSessions(options: ProxyOptions, server: Dialer, context: Context): Promise<Outbound> {
+  const { shape: text, mux } = options;
+  if (options.type !== 'shadowsocks' || !isAead(options.method)) {
+    throw new ConfigError([text === undefined ? 'mux' : 'shape'], 'this needs Shadowsocks with an AEAD or 2022 method');
+  }
+  if (mux === false) throw new ConfigError(['mux'], 'a shape is always multiplexed');
+  const shape = text === undefined ? undefined : await at(['shape'], () => loadShape(text, context.readFile));
+  const { sessions = POOL_SIZE, maxAge = MAX_AGE } = typeof mux === 'object' ? mux : {};
+  return createSessionOutbound(server, { shape, poolSize: sessions, maxAgeMs: parseDuration(maxAge) }, context);
+}
+
+export function sessionAcceptor(options: ShadowsocksInboundOptions, router: Router): SessionAcceptor {
+  const allowance = new Allowance(options);
+  return (wire, origin) => new ServerSession(wire, origin, router, allowance).listen();
+}

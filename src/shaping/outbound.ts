@@ -1,0 +1,196 @@
+// An outbound that sends everything inside sessions. It has no other way out, so it cannot fall back to one.
+import type { Context } from '../base/context.ts';
+import { asError, codeOf, messageOf } from '../base/errors.ts';
+import type { Log } from '../base/log.ts';
+import { throttled } from '../base/throttle.ts';
+import { randomBelow } from '../crypto/random.ts';
+import type { Address } from '../net/address.ts';
+import { Cancellation, withTimeout } from '../net/cancellation.ts';
+import type { Dialer, DialOptions, Outbound } from '../net/dialer.ts';
+import { NetError } from '../net/errors.ts';
+import { DeferredPackets, type PacketConn } from '../net/packets.ts';
+import type { Stream } from '../net/stream.ts';
+import type { SealedStream } from '../protocols/shadowsocks/sealed-stream.ts';
+import { SESSION_TARGET } from '../protocols/shadowsocks/session-target.ts';
+import { ClientSession, SessionRefused, type SessionWatcher } from './client-session.ts';
+import { describeCost, type Shape } from './shape.ts';
+
+const DIAL_TIMEOUT_MS = 15_000;
+const FIRST_BACKOFF_MS = 250;
+const MOST_BACKOFF_MS = 8000;
+/** An unpaced pool grows once each of its sessions has this many streams. */
+const STREAMS_BEFORE_ANOTHER = 32;
+
+export interface SessionSettings {
+  readonly shape: Shape | undefined;
+  /** A paced shape keeps one, since a second would show that there is traffic. */
+  readonly poolSize: number;
+  readonly maxAgeMs: number;
+}
+
+class SessionPool implements Outbound, SessionWatcher {
+  private readonly server: Dialer;
+  private readonly settings: SessionSettings;
+  private readonly isPaced: boolean;
+  private readonly log: Log;
+  private readonly warn: Log['warn'];
+  private readonly sessions = new Map<ClientSession, NodeJS.Timeout>();
+  private readonly closing = new Cancellation();
+  private opening: Promise<ClientSession> | undefined;
+  /** Set while backing off. */
+  private failure: { error: Error; timer: NodeJS.Timeout } | undefined;
+  private failures = 0;
+  private hasBeenWelcome = false;
+  private verdict: Promise<void> | undefined;
+  private giveVerdict: ((refusal?: Error) => void) | undefined;
+
+  constructor(server: Dialer, settings: SessionSettings, { log }: Context) {
+    this.server = server;
+    this.settings = settings;
+    this.isPaced = settings.shape !== undefined && settings.shape.mode !== 'pad';
+    this.log = log;
+    this.warn = throttled(log.warn);
+  }
+
+  warmUp(): Promise<void> {
+    const { shape } = this.settings;
+    if (!this.verdict && shape) this.log.info(`the ${shape.mode} shape costs ${describeCost(shape)}`);
+    this.verdict ??= new Promise((resolve, reject) => {
+      this.giveVerdict = (refusal) => (refusal ? reject(refusal) : resolve());
+      if (this.hasBeenWelcome) resolve();
+      else this.replenish();
+    });
+    return this.verdict;
+  }
+
+  async connect(target: Address, { cancellation }: DialOptions): Promise<Stream> {
+    for (;;) {
+      const session = this.pick() ?? (await this.waitFor(this.open(), cancellation));
+      if (session.hasRoom) return session.connect(target);
+    }
+  }
+
+  openPackets(): PacketConn {
+    return this.pick()?.openPackets() ?? new DeferredPackets(this.open().then((session) => session.openPackets()));
+  }
+
+  close(): void {
+    this.closing.cancel();
+    clearTimeout(this.failure?.timer);
+    for (const [session, aging] of this.sessions) {
+      clearTimeout(aging);
+      session.isRetired = true;
+      session.endAssociations();
+      if (session.streamCount === 0) session.close();
+    }
+  }
+
+  onWelcome(isOffLoop: boolean): void {
+    if (this.failures > 0) this.log.info('the session is up');
+    if (!this.hasBeenWelcome && this.isPaced && !isOffLoop) {
+      this.log.warn(
+        'an event loop paces this session: sizes and volume are hidden, but timing may show some of the traffic',
+      );
+    }
+    this.hasBeenWelcome = true;
+    this.failures = 0;
+    this.giveVerdict?.();
+  }
+
+  onEnded(session: ClientSession, error: Error): void {
+    clearTimeout(this.sessions.get(session));
+    this.sessions.delete(session);
+    if (session.isRetired) return;
+    if (error instanceof SessionRefused) this.giveVerdict?.(error);
+    if (this.isPaced || !session.isWelcome) this.backOff(error);
+  }
+
+  private live(): ClientSession[] {
+    return [...this.sessions.keys()].filter((session) => !session.isRetired);
+  }
+
+  /** The least busy session. When that is busy too, the pool grows behind the scenes. */
+  private pick(): ClientSession | undefined {
+    const live = this.live();
+    const [best] = live.filter(({ hasRoom }) => hasRoom).sort((a, b) => a.streamCount - b.streamCount);
+    if (best && best.streamCount >= STREAMS_BEFORE_ANOTHER && live.length < this.mostSessions()) this.replenish();
+    return best;
+  }
+
+  private mostSessions(): number {
+    return this.isPaced ? 1 : this.settings.poolSize;
+  }
+
+  /** Failures are logged where they happen. */
+  private replenish(): void {
+    this.open().catch(() => {});
+  }
+
+  private open(): Promise<ClientSession> {
+    const refusal = this.closing.reason ?? this.failure?.error;
+    if (refusal) return Promise.reject(refusal);
+    if (!this.opening && this.live().length >= this.mostSessions()) {
+      return Promise.reject(new NetError('EBLOCKED', 'every session is full'));
+    }
+    this.opening ??= this.dial().finally(() => {
+      this.opening = undefined;
+    });
+    return this.opening;
+  }
+
+  private async dial(): Promise<ClientSession> {
+    let wire: Stream;
+    try {
+      wire = await withTimeout(DIAL_TIMEOUT_MS, this.closing, (cancellation) =>
+        this.server.connect(SESSION_TARGET, { cancellation }),
+      );
+    } catch (error) {
+      this.backOff(asError(error));
+      throw error;
+    }
+    const session = new ClientSession(wire as SealedStream, this.settings.shape, this);
+    // Up to a quarter less, so that the age is no signature.
+    const ageMs = this.settings.maxAgeMs * (1 - randomBelow(250) / 1000);
+    this.sessions.set(session, setTimeout(() => this.retire(session), ageMs).unref());
+    session.listen();
+    if (this.closing.reason) this.close();
+    if (session.closed)
+      throw this.failure?.error ?? this.closing.reason ?? new NetError('ECONNRESET', 'the session has ended');
+    return session;
+  }
+
+  private retire(session: ClientSession): void {
+    session.isRetired = true;
+    session.endAssociations();
+    if (this.isPaced) this.replenish();
+  }
+
+  private backOff(error: Error): void {
+    if (this.closing.reason || this.failure) return;
+    const most = Math.min(FIRST_BACKOFF_MS * 2 ** this.failures++, MOST_BACKOFF_MS);
+    const timer = setTimeout(
+      () => {
+        this.failure = undefined;
+        // A paced session comes back by itself, so that the moment says nothing of the user.
+        if (this.isPaced || (this.verdict && !this.hasBeenWelcome)) this.replenish();
+      },
+      most / 2 + randomBelow(most / 2),
+    );
+    this.failure = { error, timer };
+    this.warn('no session: nothing is sent until there is one', {
+      cause: error instanceof NetError ? messageOf(error) : codeOf(error),
+    });
+  }
+
+  private waitFor(opening: Promise<ClientSession>, cancellation: Cancellation | undefined): Promise<ClientSession> {
+    return new Promise((resolve, reject) => {
+      const unlink = cancellation?.onCancel(reject);
+      opening.then(resolve, reject).finally(unlink);
+    });
+  }
+}
+
+/** `server` is a Shadowsocks outbound. */
+export function createSessionOutbound(server: Dialer, settings: SessionSettings, context: Context): Outbound {
+  return new SessionPool(server, settings, context);
+}

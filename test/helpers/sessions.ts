@@ -1,0 +1,35 @@
+import { connect } from 'node:net';
+import { formatAddress } from '../../src/net/address.ts';
+import { startClient, startServer } from './engine.ts';
+import { tcpServer } from './net.ts';
+import { keyOf } from './shadowsocks.ts';
+
+/** Stands before `server`. `links` has, for each connection, its `socket` and the sizes of the reads `up` and `down`. */
+export async function wireTap(server) {
+  const links = [];
+  const tap = await tcpServer((socket) => {
+    const link = { socket, up: [], down: [] };
+    const onward = connect({ host: server.host, port: server.port, noDelay: true });
+    onward.on('error', () => socket.resetAndDestroy());
+    socket.on('close', () => onward.destroy());
+    socket.on('data', (bytes) => link.up.push(bytes.length)).pipe(onward);
+    onward.on('data', (bytes) => link.down.push(bytes.length)).pipe(socket);
+    links.push(link);
+  });
+  return { ...tap, links };
+}
+
+/** A client and a server with a tap between them. `outbound` holds `shape` or `mux`. */
+export async function startSession(
+  outbound,
+  { key = keyOf('aes-256-gcm'), onKey = {}, inbound = {}, ...options } = {},
+) {
+  const server = await startServer([{ ...key, ...onKey }], inbound, options);
+  const tap = await wireTap(server.address('ss'));
+  const client = await startClient(tap, { ...key, ...outbound });
+  return { server, client, tap, proxy: client.address('proxy') };
+}
+
+export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+export const tunnelTo = (target) => ({ in: { type: 'tunnel', listen: '127.0.0.1:0', target: formatAddress(target) } });
