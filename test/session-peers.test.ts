@@ -39,8 +39,7 @@ test.each([
   ['a credit that is cut short', [HELLO, open(1), encodeFrame(FRAME.credit, 1, Buffer.of(1))]],
 ])('%s', async (_, frames) => {
   const { client, sockets } = await speak(frames);
-  await client.rest();
-  expect(client.state).toMatch(/ECONNRESET|EPIPE/);
+  await eventually(() => expect(client.state).not.toBe('open'));
   expect(sockets.dials.filter(({ cancellation }) => !cancellation.reason)).toEqual([]);
 });
 

@@ -1,5 +1,4 @@
 import { connect } from 'node:net';
-import { formatAddress } from '../../src/net/address.ts';
 import { startClient, startServer } from './engine.ts';
 import { tcpServer } from './net.ts';
 import { keyOf } from './shadowsocks.ts';
@@ -10,7 +9,7 @@ export async function wireTap(server) {
   const tap = await tcpServer((socket) => {
     const link = { socket, up: [], down: [] };
     const onward = connect({ host: server.host, port: server.port, noDelay: true });
-    onward.on('error', () => socket.resetAndDestroy());
+    onward.on('error', () => {}).on('close', () => socket.destroy());
     socket.on('close', () => onward.destroy());
     socket.on('data', (bytes) => link.up.push(bytes.length)).pipe(onward);
     onward.on('data', (bytes) => link.down.push(bytes.length)).pipe(socket);
@@ -31,5 +30,3 @@ export async function startSession(
 }
 
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
-
-export const tunnelTo = (target) => ({ in: { type: 'tunnel', listen: '127.0.0.1:0', target: formatAddress(target) } });
