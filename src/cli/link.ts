@@ -27,6 +27,7 @@ const PARTS = [
   'plugin',
   'pluginOptions',
   'prefixHex',
+  'shape',
 ] as const;
 type Parts = Partial<Record<(typeof PARTS)[number], string>>;
 
@@ -117,6 +118,7 @@ export function addLink(program: Command): void {
     .option('--name <name>', 'the name that apps show')
     .option('--plugin <name>', 'a SIP003 plugin')
     .option('--plugin-options <options>', 'its options, as in "tls;host=example.com"')
+    .option('--shape <shape>', 'mux, pad, adaptive or constant:RATE, for a winnow client')
     .option('--prefix-hex <hex>', 'the first bytes of each connection')
     .addHelpText(
       'after',
