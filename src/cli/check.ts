@@ -35,6 +35,7 @@ function* describe(step: Step, isUdp: boolean, indent = '', role = ''): Generato
   const facts = [
     step.type === step.name ? '' : step.type,
     step.server,
+    step.shape,
     isUdp && !step.carriesUdp ? 'carries no UDP' : '',
   ];
   const detail = facts.filter(Boolean).join(', ');
