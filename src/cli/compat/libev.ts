@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { UsageError } from '../../base/errors.ts';
-import type { Role } from '../../config/dialects/dialect.ts';
+import type { Dialect, Role } from '../../config/dialects/dialect.ts';
 import { libevWith } from '../../config/dialects/shadowsocks/index.ts';
 import { openSource, type Reading, type Source } from '../../config/source.ts';
 import { readAllows } from '../allows.ts';
@@ -50,9 +50,17 @@ function defaultFile(): string {
   throw new UsageError(`give -c or other flags (see --help), or write ${files.join(' or ')}`);
 }
 
-function withoutFile(reading: Reading): Source {
+function withoutFile({ dialect, ...reading }: Reading & { dialect: Dialect }): Source {
   const name = 'the command line';
-  return { ...reading, name, read: async () => [{ text: '{}', origin: { name, folder: process.cwd() } }] };
+  // The empty document has no line that a message could point to.
+  const translate: Dialect['translate'] = (tree, context) =>
+    dialect.translate({ ...tree, place: { ...tree.place, line: 0 } }, context);
+  return {
+    ...reading,
+    dialect: { ...dialect, translate },
+    name,
+    read: async () => [{ text: '{}', origin: { name, folder: process.cwd() } }],
+  };
 }
 
 export async function runLibev(role: Role, args: string[], usage: string): Promise<void> {
