@@ -6,6 +6,7 @@ import { codeOf, messageOf, UsageError } from '../base/errors.ts';
 import { whyUnreadable } from '../base/files.ts';
 import { type End, knowsLink, readSegment, type Segment } from './pcap-frames.ts';
 import { type Frame, RecordReader } from './pcap-records.ts';
+import type { Packet } from './report.ts';
 
 /** `bytes` counts after decompression. */
 export const CAPTURE_BOUNDS = { bytes: 8 * 2 ** 30, packets: 2_000_000, flows: 100_000 };
@@ -13,19 +14,13 @@ export const CAPTURE_BOUNDS = { bytes: 8 * 2 ** 30, packets: 2_000_000, flows: 1
 const FIRST_FLIGHT_BYTES = 1460;
 const [FIRST_UNPRIVILEGED_PORT, FIRST_EPHEMERAL_PORT] = [1024, 32_768];
 
-export interface CapturedPacket {
-  /** Milliseconds since the first of them. */
-  readonly time: number;
-  /** Of the TCP or UDP payload. */
-  readonly size: number;
-  /** From the client. */
-  readonly up: boolean;
+export interface CapturedPacket extends Packet {
   /** Numbers the connections and UDP flows from 0. */
   readonly flow: number;
 }
 
 export interface Capture {
-  /** In order of time. */
+  /** In order of time, which starts at the first of them. */
   readonly packets: readonly CapturedPacket[];
   /** The client's first payload on each TCP connection whose handshake and first packet were recorded whole. */
   readonly firstFlights: readonly Buffer[];
@@ -51,7 +46,7 @@ function clientOf({ from, to, opener }: Segment): End {
 
 class Collector {
   private readonly bounds: typeof CAPTURE_BOUNDS;
-  private readonly packets: { time: number; size: number; up: boolean; flow: number }[] = [];
+  private readonly packets: (CapturedPacket & { time: number })[] = [];
   private readonly firstFlights: Buffer[] = [];
   private readonly flows = new Map<string, Flow>();
   private origin: number | undefined;
@@ -74,7 +69,8 @@ class Collector {
     if (this.packets.length >= this.bounds.packets) throw tooLarge(`${this.bounds.packets} packets`);
     const up = nameOf(segment.from) === flow.client;
     this.origin ??= frame.seconds;
-    this.packets.push({ time: (frame.seconds - this.origin + frame.fraction) * 1000, size, up, flow: flow.index });
+    const time = (frame.seconds - this.origin + frame.fraction) * 1000;
+    this.packets.push({ time, size, direction: up ? 'up' : 'down', flow: flow.index });
     if (!up || !flow.awaitsFirstFlight) return;
     flow.awaitsFirstFlight = false;
     const wanted = Math.min(size, FIRST_FLIGHT_BYTES);

@@ -3,7 +3,6 @@ import { randomBytes } from 'node:crypto';
 import type { Log } from '../base/log.ts';
 import { configSchema } from '../config/schema.ts';
 import { startEngine } from '../engine/engine.ts';
-import type { Address } from '../net/address.ts';
 import { SCRATCH_BYTES } from '../net/scratch.ts';
 import { SessionSealer, sealSalted } from '../protocols/shadowsocks/datagrams.ts';
 import { findMethod } from '../protocols/shadowsocks/methods.ts';
@@ -48,7 +47,7 @@ export async function probeServer(): Promise<ProbeResult> {
   const probed = { type: 'shadowsocks', listen: `${LOOPBACK}:0`, allowPrivate: true, handshakeTimeout, keys };
   const engine = await startEngine(configSchema.parse({ inbounds: { probed } }), { log: QUIET });
   try {
-    const { port } = engine.address('probed') as Address;
+    const { port } = engine.address('probed');
     const families = await sendProbes({ port, deadlineMs: DEADLINE_MS, sealers: keys.map(sealerFor) });
     return { methods: METHODS, deadlineMs: DEADLINE_MS, families, passed: families.every(({ passed }) => passed) };
   } finally {
