@@ -1,5 +1,5 @@
 // Non-blocking socket calls, one system call each. A failure is returned as a negative errno.
-#include "core.h"
+#include "route.h"
 
 #include <arpa/inet.h>
 #include <errno.h>
@@ -8,15 +8,10 @@
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/socket.h>
+#include <time.h>
 #include <unistd.h>
 
 enum { DATAGRAM_SLOT_BYTES = 65536, MAX_BATCH = 32, PROTOCOL_MPTCP = 262 };
-
-typedef union {
-  struct sockaddr any;
-  struct sockaddr_in v4;
-  struct sockaddr_in6 v6;
-} Address;
 
 // How addresses are reported: an IPv6 address, IPv4 in its mapped form, and a big-endian port.
 typedef struct {
@@ -28,11 +23,6 @@ typedef struct {
   uint8_t local_ip[16], length[2];
 } Received;
 
-typedef union {
-  size_t alignment;
-  uint8_t bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))];
-} Control;
-
 // In the order of OPTIONS in src/net/sockets/calls.ts. The numbers differ between processors.
 static const int OPTIONS[][2] = {
     {SOL_SOCKET, SO_REUSEADDR},  {SOL_SOCKET, SO_KEEPALIVE},       {SOL_SOCKET, SO_RCVBUF},
@@ -40,6 +30,8 @@ static const int OPTIONS[][2] = {
     {IPPROTO_IPV6, IPV6_V6ONLY}, {IPPROTO_IPV6, IPV6_RECVPKTINFO}, {IPPROTO_IP, IP_PKTINFO},
     {IPPROTO_TCP, TCP_QUICKACK}, {SOL_SOCKET, SO_MARK},            {IPPROTO_TCP, TCP_FASTOPEN},
     {IPPROTO_TCP, TCP_FASTOPEN_CONNECT}, {IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT}, {IPPROTO_TCP, TCP_NOTSENT_LOWAT},
+    {SOL_SOCKET, SO_RCVLOWAT},
+    {SOL_SOCKET, SO_TIMESTAMPNS},
 };
 
 napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
@@ -158,6 +150,23 @@ static napi_value js_read(Call *call) {
   return return_status(call, recv(fd, out.data, most, 0));
 }
 
+static napi_value js_read_timed(Call *call) {
+  int fd = arg_int(call, 0);
+  Bytes out = arg_bytes(call, 1), times = arg_bytes(call, 2);
+  REQUIRE(call, times.length >= 2 * sizeof(double));
+  Control control;
+  struct msghdr message = {.msg_iov = &(struct iovec){out.data, out.length}, .msg_iovlen = 1,
+                           .msg_control = &control, .msg_controllen = sizeof control};
+  struct timespec asked, arrived;
+  clock_gettime(CLOCK_REALTIME, &asked);
+  ssize_t count = recvmsg(fd, &message, 0);
+  struct cmsghdr *header = count > 0 ? CMSG_FIRSTHDR(&message) : NULL;
+  memcpy(&arrived, header && header->cmsg_type == SCM_TIMESTAMPNS ? (void *)CMSG_DATA(header) : &asked, sizeof arrived);
+  double both[] = {asked.tv_sec * 1e3 + asked.tv_nsec / 1e6, arrived.tv_sec * 1e3 + arrived.tv_nsec / 1e6};
+  memcpy(times.data, both, sizeof both);
+  return return_status(call, count);
+}
+
 static napi_value js_write(Call *call) {
   int fd = arg_int(call, 0);
   Bytes in = arg_bytes(call, 1);
@@ -214,30 +223,38 @@ static napi_value js_receive_datagrams(Call *call) {
   return return_status(call, count);
 }
 
-static napi_value js_send_datagram(Call *call) {
-  Address to;
+bool arg_route(Call *call, Route *route) {
   char source[INET6_ADDRSTRLEN + 2];
-  int fd = arg_int(call, 0);
-  socklen_t size = arg_address(call, &to);
-  Bytes in = arg_bytes(call, 4);
-  bool has_source = arg_text(call, 5, source, sizeof source) > 0;
-  REQUIRE(call, true);
-  if (size == 0) return return_int(call, -EINVAL);
-  if (!has_source) return return_status(call, sendto(fd, in.data, in.length, 0, &to.any, size));
+  *route = (Route){.fd = arg_int(call, 0)};
+  route->to_size = arg_address(call, &route->to);
+  if (arg_text(call, 5, source, sizeof source) == 0 || route->to_size == 0) return route->to_size > 0;
 
-  bool v4 = to.any.sa_family == AF_INET;
+  bool v4 = route->to.any.sa_family == AF_INET;
   size_t info_size = v4 ? sizeof(struct in_pktinfo) : sizeof(struct in6_pktinfo);
-  Control control = {.bytes = {0}};
-  struct iovec part = {in.data, in.length};
-  struct msghdr message = {.msg_name = &to, .msg_namelen = size, .msg_iov = &part, .msg_iovlen = 1,
-                           .msg_control = &control, .msg_controllen = CMSG_SPACE(info_size)};
-  struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+  memset(&route->source, 0, sizeof route->source);
+  route->source_size = CMSG_SPACE(info_size);
+  struct cmsghdr *header = CMSG_FIRSTHDR(&((struct msghdr){.msg_control = &route->source, .msg_controllen = route->source_size}));
   header->cmsg_level = v4 ? IPPROTO_IP : IPPROTO_IPV6;
   header->cmsg_type = v4 ? IP_PKTINFO : IPV6_PKTINFO;
   header->cmsg_len = CMSG_LEN(info_size);
-  bool parsed = v4 ? parse_ip(4, source, &((struct in_pktinfo *)CMSG_DATA(header))->ipi_spec_dst)
-                   : parse_ip(6, source, &((struct in6_pktinfo *)CMSG_DATA(header))->ipi6_addr);
-  return parsed ? return_status(call, sendmsg(fd, &message, 0)) : return_int(call, -EINVAL);
+  return v4 ? parse_ip(4, source, &((struct in_pktinfo *)CMSG_DATA(header))->ipi_spec_dst)
+            : parse_ip(6, source, &((struct in6_pktinfo *)CMSG_DATA(header))->ipi6_addr);
+}
+
+ssize_t send_by(Route *route, Bytes datagram) {
+  if (route->source_size == 0) return sendto(route->fd, datagram.data, datagram.length, 0, &route->to.any, route->to_size);
+  struct iovec part = {datagram.data, datagram.length};
+  struct msghdr message = {.msg_name = &route->to, .msg_namelen = route->to_size, .msg_iov = &part, .msg_iovlen = 1,
+                           .msg_control = &route->source, .msg_controllen = route->source_size};
+  return sendmsg(route->fd, &message, 0);
+}
+
+static napi_value js_send_datagram(Call *call) {
+  Route route;
+  bool is_routed = arg_route(call, &route);
+  Bytes in = arg_bytes(call, 4);
+  REQUIRE(call, true);
+  return is_routed ? return_status(call, send_by(&route, in)) : return_int(call, -EINVAL);
 }
 
 const Export SOCKET_EXPORTS[] = {
@@ -251,6 +268,7 @@ const Export SOCKET_EXPORTS[] = {
     {"localAddress", js_local_address},
     {"takeError", js_take_error},
     {"read", js_read},
+    {"readTimed", js_read_timed},
     {"write", js_write},
     {"shutdown", js_shutdown},
     {"close", js_close},

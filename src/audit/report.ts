@@ -1,4 +1,6 @@
 // What an audit finds. This is also the output of `--json`. Shares run from 0 to 1.
+import type { FirstFlightResult } from './exemptions.ts';
+import type { ProbeResult } from './probes.ts';
 
 export interface Packet {
   /** Milliseconds since the trace began. */
@@ -93,6 +95,9 @@ export interface Report {
   readonly valid: boolean;
   /** The control comes first. */
   readonly shapes: readonly ShapeResult[];
+  readonly firstFlights?: FirstFlightResult;
+  /** Absent for captures. */
+  readonly probes?: ProbeResult;
   /** What this audit cannot show, a sentence or two each. */
   readonly limits: readonly string[];
 }

@@ -2,6 +2,7 @@ import { Command, CommanderError } from 'commander';
 import { codeOf, UsageError } from '../base/errors.ts';
 import { escapeControls } from '../base/terminal.ts';
 import { linesOf } from '../config/read/problems.ts';
+import { addAudit } from './audit.ts';
 import { addCheck } from './check.ts';
 import { addImitations, findImitation } from './compat/index.ts';
 import { addConnect } from './connect.ts';
@@ -10,6 +11,7 @@ import { addInit } from './init.ts';
 import { addLink } from './link.ts';
 import { addRun } from './run.ts';
 import { addServe } from './serve.ts';
+import { addShape } from './shape.ts';
 import { printVersion } from './version.ts';
 
 const FAILED = 1;
@@ -32,7 +34,8 @@ function createProgram(): Command {
     .exitOverride()
     .configureOutput({ outputError: (text) => report(`${text.replace(/^error: /, '').trim()} (see --help)`) })
     .addHelpText('after', examples('winnow serve', "winnow connect 'ss://…'", 'winnow run config.yaml'));
-  for (const add of [addServe, addConnect, addRun, addCheck, addInit, addLink, addImitations]) add(program);
+  for (const add of [addServe, addConnect, addRun, addCheck, addInit, addLink, addAudit, addShape, addImitations])
+    add(program);
   return program;
 }
 

@@ -31,7 +31,7 @@ interface Part {
   readonly value: Lifecycle;
 }
 
-function readBounded(path: string): Buffer {
+export function readBounded(path: string): Buffer {
   try {
     const stats = statSync(path);
     if (!stats.isFile()) throw new Error('it is not a file');

@@ -31,6 +31,8 @@ interface SocketCalls {
   localAddress(fd: number, endpoint: Buffer): number;
   takeError(fd: number): number;
   read(fd: number, out: Buffer, most: number): number;
+  /** Sets `times` to when it was called and, with SO_TIMESTAMPNS, when the last byte arrived: milliseconds since 1970. */
+  readTimed(fd: number, out: Buffer, times: Float64Array): number;
   write(fd: number, bytes: Buffer): number;
   shutdown(fd: number): number;
   close(fd: number, reset: Flag): number;
@@ -66,6 +68,8 @@ const OPTIONS = [
   'TCP_FASTOPEN_CONNECT',
   'IP_BIND_ADDRESS_NO_PORT',
   'TCP_NOTSENT_LOWAT',
+  'SO_RCVLOWAT',
+  'SO_TIMESTAMPNS',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;
