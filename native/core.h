@@ -1,6 +1,6 @@
 // The native core: what Node cannot do, or cannot do fast. It parses no request and keeps no global state; all it
 // remembers is one `Core` for each thread. The callers describe each function:
-// src/crypto/primitives.ts, src/net/sockets/calls.ts and src/shaping/thread-pacer.ts.
+// src/crypto/primitives.ts, src/net/sockets/calls.ts, and the two thread-pacer.ts under src/shaping/.
 #pragma once
 #define _GNU_SOURCE
 #define NAPI_VERSION 8
@@ -53,7 +53,8 @@ typedef struct {
   Function function;
 } Export;
 
-extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[], UNIX_EXPORTS[];
+extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], PACE_LINK_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[],
+    UNIX_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
 State *arg_state(Call *call, int index);

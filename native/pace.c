@@ -1,6 +1,6 @@
 // One thread that sends the cells of every paced session on time, whatever the event loop is doing. It takes real
 // bytes from a ring that JavaScript fills, and does the same work whether or not there are any. It never calls back.
-#include "core.h"
+#include "pace.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -17,11 +17,8 @@
 enum { MAX_SIZES = 64, MAX_CELL_BYTES = 16384, BURST_BYTES = 65536, CELL_HEADER_BYTES = 4 };
 enum { SEAL_BYTES = 2 + 2 * TAG_BYTES, LEAST_CELL_BYTES = SEAL_BYTES + CELL_HEADER_BYTES + 1 };
 
-static const int64_t SECOND = 1000000000;
 // Cells that are due closer together than this leave in one write.
 static const int64_t LEAST_SLOT = 400000;
-// Slots that the scheduler made us miss by more than this are skipped.
-static const int64_t MOST_LATENESS = 5000000;
 
 // The layout of src/shaping/thread-pacer.ts. The ring follows, and its size is a power of two.
 typedef struct {
@@ -30,18 +27,17 @@ typedef struct {
   uint32_t epoch_ms, size_count, sizes[MAX_SIZES];
 } Shared;
 
-typedef struct Lane {
-  struct Lane *next;
-  int id, fd;
-  napi_ref memory;
+typedef struct {
+  Lane base;
+  int fd;
   Shared *shared;
   const uint8_t *ring;
   uint32_t ring_mask, sizes[MAX_SIZES], size_count, position, rate;
-  int64_t due, epoch, next_epoch;
+  int64_t epoch, next_epoch;
   State state;
   size_t sent, sealed;  // of `burst`
   uint8_t burst[BURST_BYTES + MAX_CELL_BYTES];
-} Lane;
+} StreamLane;
 
 struct Pacer {
   pthread_t thread;
@@ -53,14 +49,14 @@ struct Pacer {
   Core ciphers;
 };
 
-static int64_t now(void) {
+int64_t pacing_time(void) {
   struct timespec time;
   clock_gettime(CLOCK_MONOTONIC, &time);
   return time.tv_sec * SECOND + time.tv_nsec;
 }
 
 // A cell's plaintext: real length(u16) ‖ padding length(u16) ‖ real bytes ‖ zeros.
-static bool seal_cell(Pacer *pacer, Lane *lane, uint32_t size) {
+static bool seal_cell(Pacer *pacer, StreamLane *lane, uint32_t size) {
   uint8_t plain[MAX_CELL_BYTES], *body = plain + CELL_HEADER_BYTES;
   Shared *shared = lane->shared;
   uint32_t room = size - SEAL_BYTES - CELL_HEADER_BYTES, taken = shared->taken, waiting = shared->written - taken;
@@ -78,10 +74,10 @@ static bool seal_cell(Pacer *pacer, Lane *lane, uint32_t size) {
   return ok;
 }
 
-static bool serve_slot(Pacer *pacer, Lane *lane, int64_t time) {
-  if (time - lane->due > MOST_LATENESS) lane->due = time;
-  if (lane->due >= lane->next_epoch) {
-    lane->next_epoch += ((lane->due - lane->next_epoch) / lane->epoch + 1) * lane->epoch;
+static bool serve_slot(Pacer *pacer, StreamLane *lane, int64_t time) {
+  if (time - lane->base.due > MOST_LATENESS) lane->base.due = time;
+  if (lane->base.due >= lane->next_epoch) {
+    lane->next_epoch += ((lane->base.due - lane->next_epoch) / lane->epoch + 1) * lane->epoch;
     uint32_t wanted = lane->shared->wanted_rate;
     if (wanted > 0) lane->shared->rate = lane->rate = wanted;
   }
@@ -93,11 +89,18 @@ static bool serve_slot(Pacer *pacer, Lane *lane, int64_t time) {
     } while (lane->sealed < BURST_BYTES && (int64_t)lane->sealed * SECOND / lane->rate < LEAST_SLOT);
     lane->position %= lane->size_count;
   }
-  lane->due += (int64_t)lane->sealed * SECOND / lane->rate;
+  lane->base.due += (int64_t)lane->sealed * SECOND / lane->rate;
   // MSG_EOR keeps TCP from joining this write to the next.
   ssize_t count = send(lane->fd, lane->burst + lane->sent, lane->sealed - lane->sent, MSG_NOSIGNAL | MSG_DONTWAIT | MSG_EOR);
   if (count > 0) lane->sent += count;
   return count >= 0 || errno == EAGAIN || errno == EINTR;
+}
+
+static void serve_stream(Pacer *pacer, Lane *base, int64_t time) {
+  StreamLane *lane = (StreamLane *)base;
+  if (serve_slot(pacer, lane, time)) return;
+  lane->shared->has_failed = 1;
+  base->due = INT64_MAX;
 }
 
 static void *run(void *data) {
@@ -109,14 +112,13 @@ static void *run(void *data) {
   prctl(PR_SET_TIMERSLACK, 1);
   pthread_mutex_lock(&pacer->lock);
   while (!pacer->stopping) {
-    int64_t start = now(), next = start + 3600 * SECOND;
+    int64_t start = pacing_time(), next = start + 3600 * SECOND;
     for (Lane *lane = pacer->lanes; lane; lane = lane->next) {
-      if (lane->shared->has_failed) continue;
-      if (lane->due <= start && !serve_slot(pacer, lane, start)) lane->shared->has_failed = 1;
+      if (lane->due <= start) lane->serve(pacer, lane, start);
       if (lane->due < next) next = lane->due;
     }
     // However overloaded, a real-time thread has to leave its core to others for part of the time.
-    int64_t end = now(), earliest = end + (end - start) / 2 + 1000;
+    int64_t end = pacing_time(), earliest = end + (end - start) / 2 + 1000;
     if (next < earliest) next = earliest;
     pthread_cond_timedwait(&pacer->changed, &pacer->lock, &(struct timespec){next / SECOND, next % SECOND});
   }
@@ -124,7 +126,8 @@ static void *run(void *data) {
   return NULL;
 }
 
-static void free_lane(Lane *lane) {
+static void release_stream(Lane *base) {
+  StreamLane *lane = (StreamLane *)base;
   close(lane->fd);
   OPENSSL_cleanse(&lane->state, sizeof lane->state);
   free(lane);
@@ -137,7 +140,7 @@ static void stop_pacer(void *data) {
   pthread_cond_signal(&pacer->changed);
   pthread_mutex_unlock(&pacer->lock);
   pthread_join(pacer->thread, NULL);
-  for (Lane *lane = pacer->lanes, *next; lane; lane = next) next = lane->next, free_lane(lane);
+  for (Lane *lane = pacer->lanes, *next; lane; lane = next) next = lane->next, lane->release(lane);
   for (int i = 0; i < CIPHER_COUNT; i++) EVP_CIPHER_CTX_free(pacer->ciphers.aead[i]);
   free(pacer);
 }
@@ -156,6 +159,20 @@ static Pacer *pacer_for(Call *call) {
   return call->core->pacer = pacer;
 }
 
+napi_value start_lane(Call *call, Lane *lane, napi_value memory) {
+  Pacer *pacer = pacer_for(call);
+  if (!pacer || napi_create_reference(call->env, memory, 1, &lane->memory) != napi_ok) {
+    return lane->release(lane), return_int(call, -ENOMEM);
+  }
+  pthread_mutex_lock(&pacer->lock);
+  lane->id = pacer->last_id = pacer->last_id % INT32_MAX + 1;
+  lane->next = pacer->lanes;
+  pacer->lanes = lane;
+  pthread_cond_signal(&pacer->changed);
+  pthread_mutex_unlock(&pacer->lock);
+  return return_int(call, lane->id);
+}
+
 static bool is_sound(const Shared *shared, size_t ring_bytes) {
   bool ok = ring_bytes >= MAX_CELL_BYTES && ring_bytes <= INT32_MAX && (ring_bytes & (ring_bytes - 1)) == 0 &&
             shared->size_count > 0 && shared->size_count <= MAX_SIZES && shared->epoch_ms > 0 && shared->rate > 0;
@@ -172,11 +189,9 @@ static napi_value js_start_pacing(Call *call) {
   Bytes memory = arg_bytes(call, 2);
   Shared *shared = (Shared *)memory.data;
   REQUIRE(call, memory.length > sizeof *shared && (uintptr_t)shared % 4 == 0 && is_sound(shared, memory.length - sizeof *shared));
-  Pacer *pacer = pacer_for(call);
-  Lane *lane = pacer ? calloc(1, sizeof *lane) : NULL;
+  StreamLane *lane = calloc(1, sizeof *lane);
   if (!lane) return return_int(call, -ENOMEM);
   if ((lane->fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0) return free(lane), return_int(call, -EMFILE);
-  if (napi_create_reference(call->env, call->args[2], 1, &lane->memory) != napi_ok) return free_lane(lane), return_int(call, -ENOMEM);
   lane->shared = shared;
   lane->ring = (uint8_t *)(shared + 1);
   lane->ring_mask = memory.length - sizeof *shared - 1;
@@ -185,16 +200,9 @@ static napi_value js_start_pacing(Call *call) {
   lane->rate = shared->rate;
   lane->state = *state;
   lane->epoch = shared->epoch_ms * (SECOND / 1000);
-  lane->due = now() + delay * (SECOND / 1000000);
-  lane->next_epoch = lane->due + lane->epoch;
-
-  pthread_mutex_lock(&pacer->lock);
-  lane->id = pacer->last_id = pacer->last_id % INT32_MAX + 1;
-  lane->next = pacer->lanes;
-  pacer->lanes = lane;
-  pthread_cond_signal(&pacer->changed);
-  pthread_mutex_unlock(&pacer->lock);
-  return return_int(call, lane->id);
+  lane->base = (Lane){.due = pacing_time() + delay * (SECOND / 1000000), .serve = serve_stream, .release = release_stream};
+  lane->next_epoch = lane->base.due + lane->epoch;
+  return start_lane(call, &lane->base, call->args[2]);
 }
 
 static napi_value js_stop_pacing(Call *call) {
@@ -207,7 +215,7 @@ static napi_value js_stop_pacing(Call *call) {
   Lane *lane = *link;
   if (lane) *link = lane->next;
   pthread_mutex_unlock(&pacer->lock);
-  if (lane) napi_delete_reference(call->env, lane->memory), free_lane(lane);
+  if (lane) napi_delete_reference(call->env, lane->memory), lane->release(lane);
   return NULL;
 }
 

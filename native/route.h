@@ -1,0 +1,28 @@
+// The way of a datagram, for those that are sent later or from another thread.
+#pragma once
+#include "core.h"
+
+#include <netinet/in.h>
+#include <sys/socket.h>
+
+typedef union {
+  struct sockaddr any;
+  struct sockaddr_in v4;
+  struct sockaddr_in6 v6;
+} Address;
+
+typedef union {
+  size_t alignment;
+  uint8_t bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))];
+} Control;
+
+typedef struct {
+  int fd;
+  Address to;
+  Control source;
+  socklen_t to_size, source_size;
+} Route;
+
+// Reads the arguments (fd, family, host, port, _, source). False if an address is not one that the socket can use.
+bool arg_route(Call *call, Route *route);
+ssize_t send_by(Route *route, Bytes datagram);
