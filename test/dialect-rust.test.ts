@@ -46,7 +46,7 @@ test('users share the identity key, which may come from the environment', async 
 
 test('each port of a server may have its own ACL and way out', async () => {
   const acl = fileWith('[outbound_block_list]\n||bad.test\n', 'list.acl');
-  const outbound_proxy = ['socks5://127.0.0.1:1', 'http://127.0.0.1:2'];
+  const outbound_proxy = ['socks5://127.0.0.1:2', 'http://127.0.0.1:3'];
   const { config } = await translated({
     servers: [
       { ...SERVER, acl },

@@ -16,6 +16,7 @@ import type { Routes, Way } from '../routing/steering.ts';
 import type { Service } from './door.ts';
 import { allowsPrivate, buildServices, type Lasting, runningOutbound } from './inbounds.ts';
 import { type Keys, readKeys } from './keys.ts';
+import { refuseLoops } from './loops.ts';
 import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
 import { Parts } from './parts.ts';
 
@@ -155,6 +156,7 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
   await noteDoubtfulLinks(config, parts);
   const ways = new Map<string, Way>();
   for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
+  refuseLoops(config, ways);
   const lists = await buildLists(config, parts, around);
   const inbounds = Object.entries(config.inbounds ?? {});
   const reachable = [config.default ?? 'direct', ...(config.rules ?? []).flatMap(({ use }) => use ?? [])];
