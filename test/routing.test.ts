@@ -173,6 +173,7 @@ describe('a mistake is named, with its place', () => {
     [{ rules: [{ port: [1], use: 'blok' }] }, 'rules.0.use', 'did you mean "block"'],
     [{ inbounds: PROXY, rules: [{ inbound: ['prxy'], use: 'block' }] }, 'rules.0.inbound.0', 'did you mean "proxy"'],
     [{ dns: { servers: [{ url: '127.0.0.1', via: 'gone' }] } }, 'dns.servers.0.via', '"gone"'],
+    [{ lists: { hosts: { url: 'https://lists.test/', via: 'gone' } } }, 'lists.hosts.via', '"gone"'],
     [{ inbounds: { twice } }, 'inbounds.twice.keys.1', 'listed twice'],
   ])('%#: %j', async (config, path, words) => {
     const error = await checkConfig(config, memoryLog()).catch((thrown) => thrown);

@@ -47,13 +47,13 @@ function* viasIn(value: unknown, path: ConfigPath): Generator<[ConfigPath, strin
   for (const [key, inner] of Object.entries(value)) {
     const place = [...path, Array.isArray(value) ? Number(key) : key];
     if (key === 'via' && typeof inner === 'string') yield [place, inner];
-    else if (key !== 'hosts') yield* viasIn(inner, place);
+    else yield* viasIn(inner, place);
   }
 }
 
 function checkNames(config: Config, outbounds: Outbounds): void {
   const inbounds = new Map(Object.entries(config.inbounds ?? {}));
-  const used = [...viasIn(config.lists, ['lists']), ...viasIn(config.dns, ['dns'])];
+  const used = [...viasIn(config.lists, ['lists']), ...viasIn(config.dns?.servers, ['dns', 'servers'])];
   for (const [name, inbound] of inbounds) if (inbound.type === 'dns') used.push(...viasIn(inbound, ['inbounds', name]));
   if (config.default !== undefined) used.push([['default'], config.default]);
   else if (Object.keys(config.outbounds ?? {}).length > 0) {
@@ -82,7 +82,7 @@ async function buildResolver(
   const { systemResolver: system, sockets } = around;
   if (!dns) return system;
   const { createResolver } = await import('../routing/dns/configured.ts');
-  const names = ['direct', ...[...viasIn(dns, [])].map(([, name]) => name)];
+  const names = ['direct', ...[...viasIn(dns.servers, [])].map(([, name]) => name)];
   const recipe = { name: 'resolver', options: [dns, optionsBehind(outbounds, names), config.allowPlugins] };
   const shared = { outbounds, sockets, plugins: config.allowPlugins ?? [], stateFolder: around.stateFolder };
 
