@@ -157,6 +157,14 @@ test.each([
   expect(log.lines.filter(({ message }) => message.includes('no password'))).toHaveLength(count);
 });
 
+test('a rule on a key that nobody has earns one warning, and refuses no reload', async () => {
+  const ss = { type: 'shadowsocks', listen: '127.0.0.1:0', keys: [{ id: 'guest', ...KEY }] };
+  const config = { inbounds: { ss }, rules: [{ key: ['guest', 'gest'], use: 'block' }] };
+  const engine = await start(config);
+  await engine.reload(config);
+  expect(engine.log.lines.filter(({ message }) => message.includes('no inbound has'))).toMatchObject([{ key: 'gest' }]);
+});
+
 describe('a mistake is named, with its place', () => {
   const twice = { type: 'shadowsocks', listen: ':0', keys: [0, 1].map(() => ({ id: 'a', ...KEY })) };
   test.each([

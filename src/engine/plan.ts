@@ -145,6 +145,18 @@ async function noteDoubtfulLinks(config: Config, parts: Parts): Promise<void> {
   }
 }
 
+/** No error, since a rule that was forgotten must not keep a reload from removing its key. */
+async function noteUnknownKeys({ rules = [], manager }: Config, keys: Keys, parts: Parts): Promise<void> {
+  if (manager) return;
+  for (const id of new Set(rules.flatMap(({ key = [] }) => key))) {
+    if (keys.limits.has(id)) continue;
+    await parts.get({ name: `unknown key ${id}`, options: id }, ({ log }) => {
+      log.warn('a rule names a key or user that no inbound has', { key: id });
+      return {};
+    });
+  }
+}
+
 export async function buildPlan(config: Config, parts: Parts, around: Surroundings): Promise<Plan> {
   const outbounds = readOutbounds(config);
   checkNames(config, outbounds);
@@ -154,6 +166,7 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
   const plugins = config.allowPlugins ?? [];
   const graph = new OutboundGraph({ outbounds, parts, resolver, sockets, plugins, stateFolder, scope: 0 });
   await noteDoubtfulLinks(config, parts);
+  await noteUnknownKeys(config, keys, parts);
   const ways = new Map<string, Way>();
   for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
   refuseLoops(config, ways);
