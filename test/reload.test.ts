@@ -118,6 +118,12 @@ test('when one new port is taken, every socket is put back', async () => {
   await expect(tcpClient(spare)).rejects.toThrow('ECONNREFUSED');
 });
 
+test('an inbound that is in the way of another is named, not taken for another program', async () => {
+  const [{ port }, target] = [await closedPort(), await says('hello')];
+  const inbounds = { near: tunnel(`127.0.0.1:${port}`, target), all: tunnel(`0.0.0.0:${port}`, target) };
+  await expect(start({ inbounds })).rejects.toThrow('the inbound "near" has that port');
+});
+
 test('TCP and UDP of one port may belong to two inbounds, but neither to both', async () => {
   const listen = formatAddress(await closedPort());
   const [tcp, udp] = [

@@ -4,7 +4,7 @@ import type { Counters } from '../base/counters.ts';
 import { codeOf, messageOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
-import { canonicalHost, ipFamily } from '../net/ip.ts';
+import { canonicalHost, ipFamily, isUnspecified } from '../net/ip.ts';
 import type { Resolver } from '../net/resolver.ts';
 import { type Door, type Network, networksOf, type Service, TcpDoor, UdpDoor } from './door.ts';
 import type { Lobby } from './lobby.ts';
@@ -85,6 +85,16 @@ class Change {
           throw error;
       }
     }
+  }
+
+  /** Another inbound on the same port, where one of the two listens on every address. */
+  rivalOf({ service, at, keys }: Wish): Service | undefined {
+    for (const [key, { network, address }] of this.doors) {
+      const owner = this.owners.get(key);
+      if (owner === service || address.port !== at.port || !keys.some(([wanted]) => wanted === network)) continue;
+      if (isUnspecified(address.host) || isUnspecified(at.host)) return owner;
+    }
+    return undefined;
   }
 
   async undo(log: Log): Promise<void> {
@@ -173,8 +183,9 @@ export class Doors {
     const change = new Change(before, wishes, this.counters);
     for (const wish of wishes) {
       await change.grant(wish).catch(async (error) => {
+        const rival = codeOf(error) === 'EADDRINUSE' ? change.rivalOf(wish) : undefined;
         await change.undo(this.log);
-        throw cannotListen(wish.service, error);
+        throw cannotListen(wish.service, rival ? new Error(`the inbound "${rival.name}" has that port`) : error);
       });
     }
     return () => {
