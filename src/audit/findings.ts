@@ -72,6 +72,7 @@ export function leakOf({ up, down, epochMs }: Shape, { bySize, withTiming }: Sha
     measuredBits: Math.max(bitsLearnt(bySize), bitsLearnt(withTiming)),
     boundBitsPerEpoch: Math.max(upBits, downBits),
     epochMs,
+    windowMs,
     // A visit starts at rest, so only the boundaries inside its window can tell of it.
     boundBits: (upBits + downBits) * Math.ceil(windowMs / epochMs),
     pageBits: Math.log2(bySize.labels.length),

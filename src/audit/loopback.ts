@@ -12,7 +12,7 @@ import { probeServer } from './probes.ts';
 import { type Recording, ROUND_TRIP_MS } from './recorder.ts';
 import type { Report, ShapeResult, Trace } from './report.ts';
 import { score } from './score.ts';
-import { schedule, tracesOf, type Visit, visitAll } from './visits.ts';
+import { type Pace, schedule, tracesOf, type Visit, visitAll } from './visits.ts';
 import { OPENINGS, PAGES, planOpening, planVisit } from './workload.ts';
 
 const OPENING_WINDOW_MS = 300;
@@ -37,7 +37,10 @@ interface Run {
   readonly recording: Recording;
 }
 
-/** `adaptive` has to come down its ladder, or one visit would cover for the next. */
+/**
+ * `adaptive` has to come down its ladder, or one visit would cover for the next. When it does is a leak too, so it
+ * is watched for that much longer.
+ */
 function restFor(shape: Shape | undefined): number {
   if (shape?.mode !== 'adaptive') return 0;
   const rungs = Math.max(shape.up.rates.length, shape.down.rates.length);
@@ -72,12 +75,13 @@ async function browse(subjects: readonly Subject[], settings: Settings, progress
       subjects.map(({ shape }, index) => {
         const pages = schedule(PAGES, visits, planVisit);
         const openings = schedule(OPENINGS, visits * OPENINGS_PER_VISIT, planOpening);
-        const pace = { windowMs, restMs: restFor(shape), onVisit };
+        const restMs = restFor(shape);
+        const watching = (ms: number): Pace => ({ windowMs: ms + restMs, restMs, onVisit });
         return Promise.all(
           (tunnelsOf[index] as Tunnel[]).map(async (tunnel) => ({
             tunnel,
-            openings: await visitAll(tunnel.browser, openings, { ...pace, windowMs: OPENING_WINDOW_MS }),
-            pages: await visitAll(tunnel.browser, pages, pace),
+            openings: await visitAll(tunnel.browser, openings, watching(OPENING_WINDOW_MS)),
+            pages: await visitAll(tunnel.browser, pages, watching(windowMs)),
           })),
         );
       }),
@@ -97,10 +101,11 @@ function loadTime(runs: readonly Run[]): number {
   return median(runs.flatMap(({ pages }) => pages.filter(({ payloadBytes }) => payloadBytes > 0)).map((v) => v.loadMs));
 }
 
-function conclude({ name, shape }: Subject, runs: readonly Run[], windowMs: number, controlMs: number): ShapeResult {
+function conclude({ name, shape }: Subject, runs: readonly Run[], settings: Settings, controlMs: number): ShapeResult {
+  const [windowMs, openingMs] = [settings.windowMs + restFor(shape), OPENING_WINDOW_MS + restFor(shape)];
   const seen = runs.map((run) => ({ ...run, packets: packetsOf(run.recording, shape) }));
   const pages = seen.flatMap((run) => tracesOf(run.pages, run.packets, windowMs));
-  const openings = seen.flatMap((run) => tracesOf(run.openings, run.packets, OPENING_WINDOW_MS));
+  const openings = seen.flatMap((run) => tracesOf(run.openings, run.packets, openingMs));
   const wireBytes = seen.flatMap((run) =>
     run.pages.map(({ start, end }) => bytesOf(windowOf(run.packets, start, end - start))),
   );
@@ -111,7 +116,7 @@ function conclude({ name, shape }: Subject, runs: readonly Run[], windowMs: numb
   return {
     ...result,
     ...(shape && shape.mode !== 'pad' && { pacing }),
-    innerTls: score(inOrder(OPENINGS, openings), OPENING_WINDOW_MS, 'sizes and timing'),
+    innerTls: score(inOrder(OPENINGS, openings), openingMs, 'sizes and timing'),
     cost: { overhead: sum(wireBytes) / sum(payloadBytes) - 1, loadMs, addedDelayMs: loadMs - controlMs },
     ...(shape?.mode === 'adaptive' && { leak: leakOf(shape, result, windowMs) }),
   };
@@ -128,7 +133,7 @@ export async function auditOnLoopback(settings: Settings, progress: Progress): P
   const controlMs = loadTime(runsOf[0] as Run[]);
   const shapes = subjects.map((subject, index) => {
     progress('classifying', index, subjects.length);
-    return conclude(subject, runsOf[index] as Run[], windowMs, controlMs);
+    return conclude(subject, runsOf[index] as Run[], settings, controlMs);
   });
   const { timestamps } = (runsOf.flat()[0] as Run).tunnel;
   return {

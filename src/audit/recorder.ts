@@ -5,7 +5,9 @@ import type { Packet } from './report.ts';
 
 export const ROUND_TRIP_MS = 20;
 /** Well under the 700 µs between cells at 16mbit. */
-const POLL_MS = 0.15;
+const POLL_MS = 0.25;
+/** A turn of the event loop costs more than a poll, and only the portable sockets need one to read. */
+const POLLS_A_TURN = { kernel: 16, process: 1 };
 const MAX_DELAYED_BYTES = 4 * 2 ** 20;
 const MAX_READS = 4_000_000;
 const MAX_FIRST_FLIGHTS = 1000;
@@ -110,10 +112,10 @@ export class Recorder {
   /** Timers are too coarse, so it sleeps on a word that nobody changes. It ends with its process. */
   private async run(): Promise<never> {
     const word = new Int32Array(new SharedArrayBuffer(4));
-    for (;;) {
+    for (let count = 1; ; count++) {
       for (const poll of this.polls) poll();
       Atomics.wait(word, 0, 0, POLL_MS);
-      await nextTurn();
+      if (count % POLLS_A_TURN[this.sockets.timestamps] === 0) await nextTurn();
     }
   }
 }

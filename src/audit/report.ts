@@ -43,7 +43,9 @@ export interface Leak {
   /** The stated bound: log2 K, each way. */
   readonly boundBitsPerEpoch: number;
   readonly epochMs: number;
-  /** The same over one window, both ways together. */
+  /** The report's window, and the time that the rate takes to come down. */
+  readonly windowMs: number;
+  /** The bound over that window, both ways together. */
   readonly boundBits: number;
   /** All that there is to learn: log2 of the number of pages. */
   readonly pageBits: number;

@@ -48,7 +48,7 @@ function notesOn({ name, pacing, leak }: ShapeResult): string[] {
     ...notes,
     `${name} leaked at least ${leak.measuredBits.toFixed(2)} of the ${leak.pageBits.toFixed(2)} bits that name a page. ` +
       `Its bound is ${leak.boundBitsPerEpoch.toFixed(2)} bits each way every ${leak.epochMs} ms, ` +
-      `or ${leak.boundBits.toFixed(1)} in a window.`,
+      `or ${leak.boundBits.toFixed(1)} in the ${leak.windowMs} ms for which it was watched.`,
   ];
 }
 

@@ -96,7 +96,7 @@ async function audit(flags: AuditFlags): Promise<void> {
     await writeFile(flags.html, renderHtml(report));
   }
   if (!report.valid)
-    throw new Error('this audit is invalid: the control did not score above 90%. More visits may help');
+    throw new Error('invalid, since the control did not score above 90%: try more visits, or a quieter machine');
 }
 
 export function addAudit(program: Command): void {
