@@ -25,14 +25,25 @@ test('--version names the data path, and says why if it is the portable one', as
   expect(stdout).toMatch(new RegExp(`^winnow ${version} \\(${path}`));
 });
 
-test.each(['', 'serve', 'connect', 'run', 'check', 'init', 'link', 'link decode', 'link encode', 'link qr'])(
-  'winnow %s --help has an example',
-  async (command) => {
-    const { status, stdout, stderr } = await winnow([...command.split(' ').filter(Boolean), '--help']);
-    expect([status, stderr]).toEqual([0, '']);
-    expect(stdout).toMatch(new RegExp(`Examples?:\n  winnow ${command}`));
-  },
-);
+test.each([
+  '',
+  'serve',
+  'connect',
+  'run',
+  'check',
+  'init',
+  'link',
+  'link decode',
+  'link encode',
+  'link qr',
+  'shape',
+  'shape fit',
+  'shape random',
+])('winnow %s --help has an example', async (command) => {
+  const { status, stdout, stderr } = await winnow([...command.split(' ').filter(Boolean), '--help']);
+  expect([status, stderr]).toEqual([0, '']);
+  expect(stdout).toMatch(new RegExp(`Examples?:\n  winnow ${command}`));
+});
 
 test('no command at all is wrong usage', async () => {
   expect(await winnow([])).toMatchObject({ status: 2, stdout: '', stderr: expect.stringContaining('Usage:') });

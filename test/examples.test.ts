@@ -1,11 +1,12 @@
 // Runs every example. Inbounds move to loopback, and each dial ends at the mock for its port or nowhere.
 import { once } from 'node:events';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import tls from 'node:tls';
 import packet from 'dns-packet';
 import { expect, test } from 'vitest';
 import { loadConfig } from '../src/config/load.ts';
+import { parseProfile } from '../src/config/profile.ts';
 import { openSource } from '../src/config/source.ts';
 import { NetError } from '../src/net/errors.ts';
 import { sockets } from '../src/net/sockets/index.ts';
@@ -13,6 +14,7 @@ import { ROOT } from './helpers/cli.ts';
 import { NXDOMAIN, nameServer, zone } from './helpers/dns.ts';
 import { start, startClient } from './helpers/engine.ts';
 import { tcpEcho, udpPeer, watch } from './helpers/net.ts';
+import { startSession, sum } from './helpers/sessions.ts';
 import { httpConnectRequest, PROXY, readUntil, socks5Connect } from './helpers/socks.ts';
 import { certificate } from './helpers/tls.ts';
 
@@ -125,6 +127,24 @@ const TRIALS = {
     expect((await ask('site.example')).answers).toMatchObject([{ data: '198.51.100.7' }]);
     expect((await ask('ads.example')).flags & 15).toBe(NXDOMAIN);
     expect([client.dialled, server.dialled]).toEqual([[8388], [53]]);
+  },
+
+  async shapes({ mocks }) {
+    for (const name of readdirSync(join(EXAMPLES, 'shapes'))) {
+      const shape = join(EXAMPLES, 'shapes', name);
+      const { proxy, tap } = await startSession({ shape });
+      expect(await echoes(proxy, mocks[443])).toBe(true);
+      // Reads may join cells, so the bytes must add up from the profile's sizes.
+      const { mode, up } = await parseProfile(readFileSync(shape), shape);
+      const ends = new Set([0]);
+      const total = sum(tap.links[0].up);
+      let slot = 0;
+      for (const end of ends) {
+        const next = mode === 'pad' ? up.sizes : [up.sizes[slot++ % up.sizes.length]];
+        if (end < total) for (const size of next) ends.add(end + size);
+      }
+      expect(ends.has(tap.links[0].up[0]) && ends.has(total), name).toBe(true);
+    }
   },
 
   async 'https-proxy.jsonc'({ run }) {

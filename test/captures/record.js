@@ -1,4 +1,4 @@
-// Makes this folder's captures anew. As root: scripts/in-namespace.sh node test/captures/record.js
+// Makes this folder's captures anew. As root: bash scripts/in-namespace.sh node test/captures/record.js
 import { spawn } from 'node:child_process';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';

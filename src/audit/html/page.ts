@@ -9,7 +9,7 @@ import { STYLE } from './style.ts';
 const DIRECTIONS = html`<span class="down">■ down</span> <span class="up">■ up</span>`;
 
 const milliseconds = (ms: number): string => `${Math.round(ms)} ms`;
-const range = ({ interval: [low, high] }: Score): string => `${percent(low)} to ${percent(high)}`;
+const range = ({ interval: [low, high] }: Score): string => `${percent(low).slice(0, -1)}–${percent(high)}`;
 const titleOf = ({ name }: ShapeResult): string => (name === 'none' ? 'No shape' : name);
 const stronger = ({ bySize, withTiming }: ShapeResult): Score =>
   withTiming.accuracy > bySize.accuracy ? withTiming : bySize;
@@ -38,7 +38,7 @@ const COLUMNS: Record<string, (shape: ShapeResult) => Markup | string | undefine
   'Inner TLS': ({ innerTls }) => scoreCell(innerTls),
   Overhead: ({ cost }) => cost && percent(cost.overhead),
   'Added delay': ({ cost }) =>
-    cost && html`${milliseconds(cost.addedDelayMs)}<small>of ${milliseconds(cost.loadMs)}</small>`,
+    cost && html`${milliseconds(cost.addedDelayMs)}<small>${milliseconds(cost.loadMs)} in all</small>`,
 };
 
 function scores({ shapes }: Report): Markup {
@@ -59,7 +59,7 @@ function tradeOffs({ shapes }: Report): Markup | undefined {
   const key = html`<ol class="key">${costed.map(({ shape }) => html`<li><bdi>${titleOf(shape)}</bdi></li>`)}</ol>`;
   const against = (field: 'overhead' | 'addedDelayMs', title: string, format: (cost: number) => string): Markup => {
     const points = costed.map((each) => ({ cost: each[field], score: each.score }));
-    const note = 'By the better classifier. Low and to the left is best.';
+    const note = 'By the better classifier. The dashed line is chance. Low and to the left is best.';
     return figure(`Pages named, against ${title}`, note, html`${plotTradeOff(points, title, format)}${key}`);
   };
   return html`<h2>Protection against cost</h2>
@@ -86,7 +86,7 @@ ${pacing && html`<p class="note">Paced by ${pacing === 'thread' ? 'a thread of i
     figure('Sizes', html`${DIRECTIONS} The share of each direction's packets.`, plotSizes(sizes)),
     figure(
       'Volume over time',
-      html`${DIRECTIONS} The mean of each page's visits, on one scale up to ${peak}.`,
+      html`${DIRECTIONS} The mean of each page's visits, on one square-root scale up to ${peak}.`,
       plotVolume(volume),
     ),
     confusion('Named by size', bySize),
@@ -106,7 +106,7 @@ ${list(['Exemption', 'Flights'], rows)}`;
 
 function probeSection({ families, passed, methods, deadlineMs }: ProbeResult): Markup {
   const rows = families.map(({ name, reactions, passed }) => {
-    const seen = Object.entries(reactions).map(([reaction, count]) => `${reaction} ×${count}`);
+    const seen = Object.entries(reactions).map(([reaction, count]) => `${reaction}\u00a0×${count}`);
     return html`<tr><th scope="row">${name}</th><td class="${passed ? 'good' : 'bad'}">${seen.join(', ')}</td></tr>`;
   });
   return html`<h2>Probes and replays</h2>

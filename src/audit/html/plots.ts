@@ -3,7 +3,7 @@ import type { Score, ShapeResult, SizeCounts, Volume } from '../report.ts';
 import { compact, html, type Markup, percent } from './markup.ts';
 
 const WIDTH = 340;
-const AREA = { left: 44, right: WIDTH - 16, top: 12, bottom: 180 };
+const AREA = { left: 44, right: WIDTH - 26, top: 12, bottom: 180 };
 const LABEL_WIDTH = 84;
 const LABEL_CHARS = 12;
 /** Beyond this many labels, cells are too small for text. */
@@ -69,11 +69,11 @@ export function plotSizes({ up, down }: ShapeResult['sizes']): Markup {
 /** The bytes in the fullest bin, to which `plotVolume` scales every row. */
 export const peakOf = ({ pages }: Volume): number => largest(pages.flatMap(({ up, down }) => [...up, ...down]));
 
-/** A row for each page: down above its line, and up below it. */
+/** A row for each page: down above its line, and up below it. Heights are square roots, or light pages would not show. */
 export function plotVolume(volume: Volume): Markup {
   const { pages, binMs } = volume;
   const [peak, bins] = [peakOf(volume) || 1, largest(pages.map(({ down }) => down.length))];
-  const deepest = largest(pages.flatMap(({ up }) => up)) / peak;
+  const deepest = Math.sqrt(largest(pages.flatMap(({ up }) => up)) / peak);
   const reach = 22 / (1 + deepest);
   const row = 28;
   const x = linear((bins * binMs) / 1000, LABEL_WIDTH, AREA.right, compact);
@@ -81,7 +81,7 @@ export function plotVolume(volume: Volume): Markup {
   const rows = pages.map(({ label, up, down }, index) => {
     const base = index * row + 4 + reach;
     const steps = (bytes: number[], sign: number) =>
-      bytes.map((each, bin) => html`V${base + (sign * reach * each) / peak}H${edge(bin + 1)}`);
+      bytes.map((each, bin) => html`V${base + sign * reach * Math.sqrt(each / peak)}H${edge(bin + 1)}`);
     return html`${rowLabel(label, index * row + 17)}<line class="grid" x1="${edge(0)}" x2="${edge(bins)}" y1="${base}" y2="${base}"/>
 <path class="down" d="M${edge(0)} ${base}${steps(down, -1)}V${base}Z"/><path class="up" d="M${edge(0)} ${base}${steps(up, 1)}V${base}Z"/>`;
   });
@@ -130,7 +130,6 @@ export function plotTradeOff(points: readonly TradeOff[], title: string, format:
 <circle class="down" cx="${across}" cy="${height}" r="7"/>
 <text class="on-dot" x="${across}" y="${height + 4}" text-anchor="middle">${index + 1}</text></g>`;
   });
-  const line = html`<line class="chance" x1="${AREA.left}" x2="${AREA.right}" y1="${chance}" y2="${chance}"/>
-<text x="${AREA.left + 10}" y="${chance - 4}">chance</text>`;
+  const line = html`<line class="chance" x1="${AREA.left}" x2="${AREA.right}" y1="${chance}" y2="${chance}"/>`;
   return chart(`How often the page was named, against ${title}`, x, title, y, html`${line}${marks}`);
 }

@@ -15,6 +15,7 @@ p, ul { max-width: 46rem; margin: .5rem 0 }
 small, .note, thead th { color: var(--soft); font-size: .85rem; font-weight: 400 }
 .verdict { margin: 1rem 0; padding: .75rem 1rem; border-left: 4px solid var(--good); background: var(--card) }
 .verdict.invalid { border-color: var(--bad) }
+a { color: var(--down) }
 .good { color: var(--good) } .bad { color: var(--bad); font-weight: 600 }
 table { width: 100%; margin: 1rem 0; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .4rem .5rem; border-bottom: 1px solid var(--line); text-align: right; vertical-align: baseline }
@@ -29,7 +30,7 @@ svg .ink { fill: var(--ink) } svg .grid { stroke: var(--line) } svg .cell { fill
 svg .chance { stroke: var(--soft); stroke-dasharray: 4 3 }
 .up { color: var(--up) } .down { color: var(--down) } svg .up, svg .down { fill: currentColor }
 svg line.down { stroke: currentColor; stroke-width: 2 } svg .on-dot { fill: var(--card); font-weight: 700 }
-.key { margin: .25rem 0 0; padding-left: 1.5rem; font-size: .85rem }
+.key { display: flex; flex-wrap: wrap; gap: 0 2.25rem; overflow-wrap: anywhere; margin: .25rem 0 0; padding-left: 1.5rem; font-size: .85rem }
 @media (min-width: 48rem) { .plots { grid-template-columns: 1fr 1fr } }
 @media (max-width: 40rem) {
   .scores thead { display: none }
