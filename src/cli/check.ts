@@ -36,6 +36,7 @@ function* describe(step: Step, isUdp: boolean, indent = '', role = ''): Generato
     step.type === step.name ? '' : step.type,
     step.server,
     step.shape,
+    step.datagramShape && `UDP ${step.datagramShape}`,
     isUdp && !step.carriesUdp ? 'carries no UDP' : '',
   ];
   const detail = facts.filter(Boolean).join(', ');

@@ -3,7 +3,7 @@ import { UsageError } from '../base/errors.ts';
 import type { Log, LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import { withAllows } from '../config/allows.ts';
-import { putInSessions, wantsSessions } from '../config/sessions.ts';
+import { putInSessions, sessionOptionsOf, wantsSessions } from '../config/sessions.ts';
 import { type Address, parseAddress } from '../net/address.ts';
 import { isLoopback, isUnspecified } from '../net/ip.ts';
 import { type AllowFlags, acceptAllows, readAllows } from './allows.ts';
@@ -15,6 +15,7 @@ interface ConnectFlags extends LinkFlags, AllowFlags {
   listen: string;
   data?: string;
   shape?: string;
+  datagramShape?: string;
   mux?: boolean;
   logLevel: LogLevel;
 }
@@ -53,8 +54,7 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
   const own = from('--listen', () => parseAddress(listen, '::'));
   const link = await readLink(argument, flags);
   if (IS_DOCUMENT.test(link)) return connectByDocument(link, flags);
-  const { shape, mux } = flags;
-  const sessions = { ...(shape !== undefined && { shape }), ...(mux && { mux }) };
+  const sessions = sessionOptionsOf(flags);
   const allows = readAllows(flags);
   const server = expandOutbound({ link, allowStreamCipher: allows.streamCiphers, ...sessions }, allows.plugins);
   if ('server' in server && isSamePort(own, parseAddress(server.server))) {
@@ -88,6 +88,7 @@ export function addConnect(program: Command): void {
       '--shape <shape>',
       'pad, adaptive, constant:16mbit, constant:UP/DOWN or a profile file; needs a winnow server',
     )
+    .option('--datagram-shape <shape>', 'send UDP in a link of its own: constant:RATE or a profile; needs a 2022 key')
     .option('--mux', 'carry everything, UDP too, in a few long connections; needs a winnow server')
     .addOption(logLevelOption())
     .addHelpText(

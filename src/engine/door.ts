@@ -4,7 +4,7 @@ import { asError, codeOf, messageOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import type { Address } from '../net/address.ts';
 import type { Inbound } from '../net/inbound.ts';
-import type { PacketConn, PacketHandler, Peer } from '../net/packets.ts';
+import type { Outlet, PacketConn, PacketHandler, Peer } from '../net/packets.ts';
 import { sockets } from '../net/sockets/index.ts';
 import type { Listener, SocketOptions, TcpStream, UdpSocket } from '../net/sockets/types.ts';
 import { Lobby } from './lobby.ts';
@@ -134,6 +134,10 @@ export class UdpDoor implements Door, PacketConn, PacketHandler {
 
   send(bytes: Buffer, to: Peer): boolean {
     return this.socket?.send(bytes, to) ?? false;
+  }
+
+  outletTo(to: Peer): Outlet | undefined {
+    return this.socket?.outletTo?.(to);
   }
 
   onPacket(bytes: Buffer, from: Peer): void {

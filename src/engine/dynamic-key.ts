@@ -12,7 +12,7 @@ import { type AccessKey, ProviderError, readAccessKey } from '../config/dialects
 import { dynamicKeyUrl } from '../config/links.ts';
 import { formatProblem } from '../config/read/problems.ts';
 import type { Config } from '../config/schema.ts';
-import { putInSessions, wantsSessions } from '../config/sessions.ts';
+import { putInSessions, sessionOptionsOf, wantsSessions } from '../config/sessions.ts';
 import { type Cancellation, withTimeout } from '../net/cancellation.ts';
 import type { Dialer, DialOptions, Outbound } from '../net/dialer.ts';
 import { NetError } from '../net/errors.ts';
@@ -60,11 +60,11 @@ class DynamicKey implements Outbound {
   private announced: string | undefined;
 
   constructor(
-    { url, ca, refresh = '1h', allowStreamCipher = false, shape, mux }: DynamicOptions,
+    { url, ca, refresh = '1h', allowStreamCipher = false, ...rest }: DynamicOptions,
     context: DynamicContext,
   ) {
     this.context = context;
-    this.sessions = { shape, mux };
+    this.sessions = sessionOptionsOf(rest);
     this.allows = { streamCiphers: allowStreamCipher, plugins: context.plugins };
     this.url = at(['url'], () => dynamicKeyUrl(url));
     this.trust = ca === undefined ? undefined : at(['ca'], () => trusting(context.readFile(ca), ca));

@@ -1,6 +1,7 @@
 // From the inbounds of a config to services that ports can hand their traffic to.
 import type { Context } from '../base/context.ts';
 import { at, ConfigError } from '../base/errors.ts';
+import { later } from '../base/later.ts';
 import type { Log } from '../base/log.ts';
 import { parseDuration } from '../base/units.ts';
 import { carryInbound } from '../carriers/index.ts';
@@ -23,6 +24,8 @@ import { holdersOf } from './keys.ts';
 import type { Parts } from './parts.ts';
 
 const HANDSHAKE_TIMEOUT = '60s';
+
+const loadLinks = later(() => import('./links.ts'));
 
 /** What outlasts every reload. */
 export interface Lasting {
@@ -94,6 +97,7 @@ async function createProtocol(name: string, options: InboundOptions, from: Sourc
     router,
     replays: lasting.replays,
     sessions: async (server) => (await import('./sessions.ts')).sessionAcceptor(server, router),
+    links: async (server) => (await loadLinks()).linkAcceptor(server, router, mappings),
   };
   let protocol: Inbound;
   if (options.type === 'dns') {

@@ -4,7 +4,7 @@ import { at, ConfigError, type ConfigPath, UsageError, unknownName } from '../ba
 import { carryDialer } from '../carriers/index.ts';
 import { expandOutbound } from '../config/links.ts';
 import type { Config, TypedOutboundOptions } from '../config/schema.ts';
-import { wantsSessions } from '../config/sessions.ts';
+import { multiplexes } from '../config/sessions.ts';
 import { parseAddress } from '../net/address.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import { createDirect } from '../net/direct.ts';
@@ -180,6 +180,7 @@ export class OutboundGraph {
         server: 'server' in options ? options.server : options.rewrite,
         shape:
           'shape' in options || 'mux' in options ? (options.shape ?? (options.mux ? 'mux' : undefined)) : undefined,
+        datagramShape: 'datagramShape' in options ? options.datagramShape : undefined,
         ...('of' in options ? { members: members.map((member) => member.step) } : { via: ground.way?.step }),
         carriesUdp,
       };
@@ -260,9 +261,13 @@ async function create(
   const outer = { ...context, via: ground, server: parseAddress(options.server) };
   const { via, layers } = await at(['carriers'], () => carryDialer(options.carriers ?? [], outer));
   const protocol = await createOutbound(options, { ...context, via });
-  const top: Outbound = wantsSessions(options)
+  const streams: Outbound = multiplexes(options)
     ? await (await import('./sessions.ts')).inSessions(options, protocol, context)
     : protocol;
+  const top =
+    options.datagramShape === undefined
+      ? streams
+      : await (await import('./links.ts')).inLink(options.datagramShape, options, streams, { ...context, via });
   return {
     connect: top.connect.bind(top),
     openPackets: top.openPackets?.bind(top),

@@ -3,7 +3,7 @@ import { asError } from '../base/errors.ts';
 import type { Address } from './address.ts';
 import type { DialOptions } from './dialer.ts';
 import { ipFamily } from './ip.ts';
-import { DatagramQueue, type PacketConn, type PacketHandler } from './packets.ts';
+import { DatagramQueue, type Outlet, type PacketConn, type PacketHandler } from './packets.ts';
 import { type Family, findAddresses, type Resolver } from './resolver.ts';
 
 const MAX_PENDING_NAMES = 32;
@@ -50,6 +50,13 @@ export class DirectPackets implements PacketConn {
     if (typeof socket === 'object') return socket.send(bytes, to);
     if (!socket) this.open(family);
     return this.queue.push(bytes, to);
+  }
+
+  outletTo(to: Address): Outlet | undefined {
+    const address = { host: this.pins?.get(to.host)?.host ?? to.host, port: to.port };
+    const family = ipFamily(address.host);
+    const socket = family !== 0 && this.permits(address) && this.sockets[family];
+    return typeof socket === 'object' ? socket.outletTo?.(address) : undefined;
   }
 
   close(): void {

@@ -13,11 +13,23 @@ export interface PacketHandler {
   onClose(error?: Error): void;
 }
 
+/** A socket of the native core and one way from it, for the pacing thread. */
+export interface Outlet extends Address {
+  readonly fd: number;
+  readonly family: 4 | 6;
+  /** Empty leaves the choice to the kernel. */
+  readonly source: string;
+  /** The socket calls each of these just before it closes `fd`. */
+  readonly beforeClose: Set<() => void>;
+}
+
 /** Datagrams, each with its address. */
 export interface PacketConn {
   attach(handler: PacketHandler): void;
   /** `bytes` is borrowed. Never throws: false means that the datagram was dropped. None is ever cut. */
   send(bytes: Buffer, to: Peer): boolean;
+  /** Only where `send` would go straight to a socket of the native core. */
+  outletTo?(to: Peer): Outlet | undefined;
   close(): void;
 }
 

@@ -15,6 +15,7 @@ export interface Step {
   readonly server?: string;
   /** As written, or `mux`. */
   readonly shape?: string;
+  readonly datagramShape?: string;
   readonly via?: Step;
   readonly members?: readonly Step[];
   readonly carriesUdp: boolean;

@@ -60,15 +60,15 @@ export function encodeRefusal({ reason, most = 0 }: Refusal): Buffer {
 }
 
 /** In our own words, since a server's text would go to the user's terminal. */
-export function explainRefusal(body: Buffer): string {
+export function explainRefusal(body: Buffer, what = 'session', version = VERSION): string {
   const most = body.length >= 5 ? body.readUInt32BE(1) : 0;
   const reasons: Record<number, string> = {
-    [REFUSAL.version]: `it speaks version ${most} of the session format, and this client version ${VERSION}`,
+    [REFUSAL.version]: `it speaks version ${most} of the ${what} format, and this client version ${version}`,
     [REFUSAL.shape]: 'it cannot send this shape',
     [REFUSAL.disabled]: 'it has shaping and multiplexing switched off',
     [REFUSAL.rate]: `it allows this key at most ${(8 * most) / 1e6}mbit`,
     [REFUSAL.sessions]: 'this key has too many sessions open',
     [REFUSAL.limit]: 'this key has reached a limit',
   };
-  return `the server refuses the session: ${reasons[body[0] ?? 0] ?? 'it gives no reason that this client knows'}`;
+  return `the server refuses the ${what}: ${reasons[body[0] ?? 0] ?? 'it gives no reason that this client knows'}`;
 }

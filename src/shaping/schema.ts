@@ -4,15 +4,21 @@ import { BOUNDS, MODES, namesBuiltInShape, parseShape } from './shape.ts';
 
 const within = ([least, most]: readonly [number, number]): z.ZodInt => z.int().min(least).max(most);
 
-/** The keys of an outbound that put its traffic in sessions. */
+const shape = z
+  .string()
+  .min(1)
+  .superRefine(acceptedBy((text: string) => namesBuiltInShape(text) && parseShape(text)))
+  .meta({ format: 'shape' })
+  .optional();
+
+/** The keys of an outbound that put its traffic in sessions, or in a datagram link. */
 export const sessionFields = {
-  shape: z
-    .string()
-    .min(1)
-    .superRefine(acceptedBy((text: string) => namesBuiltInShape(text) && parseShape(text)))
-    .meta({ format: 'shape' })
-    .optional()
-    .describe('pad, adaptive, constant:RATE, constant:UP/DOWN, or the path of a profile. Needs a winnow server.'),
+  shape: shape.describe(
+    'pad, adaptive, constant:RATE, constant:UP/DOWN, or the path of a profile. Needs a winnow server.',
+  ),
+  datagramShape: shape.describe(
+    'Sends UDP in a datagram link: a constant shape or profile. Needs a winnow server and a 2022 method.',
+  ),
   mux: z
     .union([
       z.boolean(),

@@ -1,6 +1,6 @@
 import type { Address } from '../address.ts';
 import { isUnspecified, readIpv6 } from '../ip.ts';
-import type { PacketHandler, Peer } from '../packets.ts';
+import type { Outlet, PacketHandler, Peer } from '../packets.ts';
 import { poison } from '../scratch.ts';
 import { calls, check, type Family, familyOf, KINDS, localAddress, setOption, steer, withNewSocket } from './calls.ts';
 import { askForTurn, closeWatched, type Watcher, watch } from './poller.ts';
@@ -21,6 +21,7 @@ class NativeUdp implements UdpSocket, Watcher {
   private readonly family: Family;
   private readonly choosesSource: boolean;
   private handler: PacketHandler | undefined;
+  private beforeClose: Set<() => void> | undefined;
   private closed = false;
 
   constructor(fd: number, family: Family, choosesSource: boolean) {
@@ -37,12 +38,19 @@ class NativeUdp implements UdpSocket, Watcher {
 
   send(bytes: Buffer, to: Peer): boolean {
     if (this.closed) return false;
-    const source = (this.choosesSource && to.localHost) || '';
-    return calls.sendDatagram(this.fd, this.family, to.host, to.port, bytes, source) >= 0;
+    return calls.sendDatagram(this.fd, this.family, to.host, to.port, bytes, this.sourceFor(to)) >= 0;
+  }
+
+  outletTo(to: Peer): Outlet | undefined {
+    if (this.closed) return undefined;
+    this.beforeClose ??= new Set();
+    const { fd, family, beforeClose } = this;
+    return { fd, family, host: to.host, port: to.port, source: this.sourceFor(to), beforeClose };
   }
 
   close(): void {
     this.closed = true;
+    if (this.beforeClose) for (const stop of this.beforeClose) stop();
     closeWatched(this);
   }
 
@@ -64,6 +72,10 @@ class NativeUdp implements UdpSocket, Watcher {
 
   /** The rest of that batch is lost, as datagrams may be, and the socket goes on. */
   onFault(): void {}
+
+  private sourceFor(to: Peer): string {
+    return (this.choosesSource && to.localHost) || '';
+  }
 }
 
 export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpSocket> {

@@ -22,7 +22,7 @@ export function saltedCodec(secret: Secret, salts: SaltFilter, prefix?: Buffer):
   };
 }
 
-export function sessionCodec({ secret, identities }: ClientKey): ClientCodec {
+export function sessionCodec({ secret, identities }: Pick<ClientKey, 'secret' | 'identities'>): ClientCodec {
   const sealer = new SessionSealer(secret, identities);
   const windows = new BoundedMap<string, ReplayWindow>(MAX_SERVER_SESSIONS);
   return {

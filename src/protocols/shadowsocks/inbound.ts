@@ -1,4 +1,4 @@
-import { ConfigError, UsageError } from '../../base/errors.ts';
+import { ConfigError, codeOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
@@ -23,9 +23,26 @@ import { unencryptedServer } from './unencrypted.ts';
 
 export type SessionAcceptor = (wire: SealedStream, origin: Origin) => void;
 
+/** A fresh 2022 datagram to the reserved target. */
+export interface LinkPacket {
+  readonly key: string;
+  readonly session: string;
+  /** Borrowed. */
+  readonly data: Buffer;
+  /** As it was sealed. */
+  readonly size: number;
+  readonly from: Peer;
+  readonly socket: PacketConn;
+  newSealer(): SessionSealer;
+}
+
+export type LinkAcceptor = (packet: LinkPacket) => void;
+
 export interface ServerContext extends InboundContext {
   /** Loads what serves sessions. */
   sessions(options: ShadowsocksInboundOptions): Promise<SessionAcceptor>;
+  /** Loads what serves datagram links. */
+  links(options: ShadowsocksInboundOptions): Promise<LinkAcceptor>;
   readonly replays: Replays;
 }
 
@@ -59,6 +76,7 @@ class Server {
   private readonly ring: KeyRing;
   private readonly options: ShadowsocksInboundOptions;
   private sessions: Promise<SessionAcceptor> | undefined;
+  private links: LinkAcceptor | 'loading' | undefined;
   private readonly context: ServerContext;
   private readonly warn: Log['warn'];
 
@@ -102,7 +120,7 @@ class Server {
     try {
       const found = this.ring.findForDatagram(from.host, sealed, out);
       if (!found) this.context.counters.add('shadowsocks.unknownDatagramKey');
-      else if (this.isFreshDatagram(found)) this.pass(found, from, socket);
+      else if (this.isFreshDatagram(found)) this.pass(found, sealed.length, from, socket);
     } finally {
       returnScratch(out);
     }
@@ -111,6 +129,24 @@ class Server {
   private async acceptSession(wire: SealedStream, origin: Origin): Promise<void> {
     this.sessions ??= this.context.sessions(this.options);
     (await this.sessions)(wire, origin);
+  }
+
+  /** Only the first packet waits while the code loads. */
+  private acceptLinkPacket(packet: LinkPacket): void {
+    if (typeof this.links === 'function') this.links(packet);
+    if (this.links) return;
+    this.links = 'loading';
+    const kept = { ...packet, data: Buffer.from(packet.data) };
+    this.context
+      .links(this.options)
+      .then((accept) => {
+        this.links = accept;
+        accept(kept);
+      })
+      .catch((error) => {
+        if (this.links !== 'loading') this.context.counters.add('udp.malformed');
+        else this.context.log.error('cannot load what serves datagram links', { cause: codeOf(error) });
+      });
   }
 
   private readHead(raw: Stream, host: string): Promise<Found<RequestHead>> {
@@ -148,11 +184,21 @@ class Server {
     return false;
   }
 
-  private pass({ key, opened }: Found<SaltedDatagram | SessionDatagram>, from: Peer, socket: PacketConn): void {
+  private pass(
+    { key, opened }: Found<SaltedDatagram | SessionDatagram>,
+    size: number,
+    from: Peer,
+    socket: PacketConn,
+  ): void {
     const { router, replays } = this.context;
     this.ring.markUsed(key, from.host);
     // A 2022 session keeps its mapping when the client's address changes.
     const session = 'session' in opened ? opened.session : undefined;
+    if (session && isSessionTarget(opened.address)) {
+      const newSealer = (): SessionSealer => new SessionSealer(key.secret, [], session);
+      this.acceptLinkPacket({ key: key.id, session, data: opened.data, size, from, socket, newSealer });
+      return;
+    }
     const id = session ? `${session} ${key.id}` : `${from.host}:${from.port} ${key.id}`;
     const mapping =
       router.findMapping(id) ??

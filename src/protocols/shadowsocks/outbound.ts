@@ -16,8 +16,11 @@ import { unencryptedClient } from './unencrypted.ts';
 /** A flow that opens with this many printable bytes is exempt from the blocking of fully encrypted traffic. */
 const PRINTABLE_BYTES = 6;
 
+export const identitiesOf = ({ identityKeys, key }: Secret): Buffer[] =>
+  identityKeys.map((_, index) => identityOf(identityKeys[index + 1] ?? key));
+
 function clientKey(secret: Secret, prefix: Buffer | undefined): ClientKey {
-  const { method, identityKeys, key } = secret;
+  const { method } = secret;
   let salts: SaltFilter | undefined;
   const isFresh = (salt: Buffer): boolean => {
     salts ??= new SaltFilter(REMEMBERED_SALTS);
@@ -25,7 +28,7 @@ function clientKey(secret: Secret, prefix: Buffer | undefined): ClientKey {
   };
   return {
     secret,
-    identities: identityKeys.map((_, index) => identityOf(identityKeys[index + 1] ?? key)),
+    identities: identitiesOf(secret),
     isFresh,
     newSalt() {
       const salt = Buffer.allocUnsafe(method.keyBytes);

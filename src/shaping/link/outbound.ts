@@ -1,0 +1,143 @@
+// An outbound whose datagrams all travel in one link. It has no other way for them, so it cannot fall back to one.
+import type { Context } from '../../base/context.ts';
+import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
+import type { Log } from '../../base/log.ts';
+import { throttled } from '../../base/throttle.ts';
+import { randomBelow } from '../../crypto/random.ts';
+import type { Address } from '../../net/address.ts';
+import type { Outbound } from '../../net/dialer.ts';
+import { NetError } from '../../net/errors.ts';
+import type { PacketConn, PacketHandler } from '../../net/packets.ts';
+import { SessionRefused } from '../client-session.ts';
+import { describeCost } from '../shape.ts';
+import { ClientLink, helloFor, type LinkSettings, type LinkWatcher } from './client-link.ts';
+import { encodeDatagram, encodeFlow, encodeFrame, FRAME, HEADER_BYTES, TOKEN_BYTES } from './frames.ts';
+import { Packer } from './packer.ts';
+import { checkLinkShape } from './pattern.ts';
+
+const FIRST_BACKOFF_MS = 250;
+const MOST_BACKOFF_MS = 8000;
+
+/** Keeps a link open from its first use on, so that the moment when one opens says nothing of the user. */
+class LinkKeeper implements LinkWatcher {
+  private readonly settings: LinkSettings;
+  private readonly context: Context;
+  private readonly warn: Log['warn'];
+  /** They outlast a link. Whoever opens them bounds their number. */
+  private readonly flows = new Map<number, PacketHandler | undefined>();
+  private lastFlow = 0;
+  private link: ClientLink | undefined;
+  private retrying: NodeJS.Timeout | undefined;
+  private failures = 0;
+  private hasBeenWelcome = false;
+  private verdict: Promise<void> | undefined;
+  private giveVerdict: ((refusal?: Error) => void) | undefined;
+  private closed = false;
+
+  constructor(settings: LinkSettings, context: Context) {
+    this.settings = settings;
+    this.context = context;
+    this.warn = throttled(context.log.warn);
+  }
+
+  start(streamsAreShaped: boolean): Promise<void> {
+    if (this.verdict || this.closed) return this.verdict ?? Promise.resolve();
+    const { log } = this.context;
+    log.info(`the datagram link costs ${describeCost(this.settings.shape)}`);
+    if (!streamsAreShaped) log.warn('only UDP is shaped: TCP connections go unshaped unless you set a shape too');
+    this.verdict = new Promise((resolve, reject) => {
+      this.giveVerdict = (refusal) => (refusal ? reject(refusal) : resolve());
+    });
+    // Failures are logged where they happen, and not every caller waits.
+    this.verdict.catch(() => {});
+    this.open();
+    return this.verdict;
+  }
+
+  openFlow(): PacketConn {
+    const { flows } = this;
+    do this.lastFlow = (this.lastFlow + 1) >>> 0;
+    while (flows.has(this.lastFlow));
+    const flow = this.lastFlow;
+    flows.set(flow, undefined);
+    return {
+      attach: (handler) => flows.has(flow) && flows.set(flow, handler),
+      send: (bytes, to) => flows.has(flow) && this.send(encodeDatagram(flow, to, bytes)),
+      close: () => flows.delete(flow) && this.send(encodeFrame(FRAME.end, encodeFlow(flow))),
+    };
+  }
+
+  close(): void {
+    this.closed = true;
+    clearTimeout(this.retrying);
+    this.link?.close();
+    this.link = undefined;
+    const handlers = [...this.flows.values()];
+    this.flows.clear();
+    for (const handler of handlers) handler?.onClose();
+  }
+
+  onWelcome(isOffLoop: boolean): void {
+    const { log } = this.context;
+    if (this.failures > 0) log.info('the datagram link is up');
+    if (!this.hasBeenWelcome && !isOffLoop) {
+      log.warn('an event loop paces this link: sizes and volume are hidden, but timing may show some of the traffic');
+    }
+    this.hasBeenWelcome = true;
+    this.failures = 0;
+    this.giveVerdict?.();
+  }
+
+  onDatagram(flow: number, from: Address, data: Buffer): void {
+    this.flows.get(flow)?.onPacket(data, from);
+  }
+
+  onBadPacket(): void {
+    this.context.counters.add('shadowsocks.refusedReply');
+  }
+
+  onEnded(error: Error): void {
+    this.link = undefined;
+    if (error instanceof SessionRefused) this.giveVerdict?.(error);
+    const most = Math.min(FIRST_BACKOFF_MS * 2 ** this.failures++, MOST_BACKOFF_MS);
+    this.retrying = setTimeout(() => this.open(), most / 2 + randomBelow(most / 2));
+    this.warn('no datagram link: no UDP is sent until there is one', {
+      cause: error instanceof NetError ? messageOf(error) : codeOf(error),
+    });
+  }
+
+  private open(): void {
+    this.link = new ClientLink(this.settings, this);
+  }
+
+  private send(frame: Buffer | undefined): boolean {
+    return frame !== undefined && this.link?.send(frame) === true;
+  }
+}
+
+function requireRoomForHello({ shape, newCodec }: LinkSettings): void {
+  const least = new Packer(newCodec()).overhead + helloFor(shape).length + HEADER_BYTES + TOKEN_BYTES;
+  if (Math.min(...shape.up.sizes) >= least) return;
+  throw new UsageError(`to open a link with this pattern, each size going up has to be at least ${least}`);
+}
+
+/** Streams go on as `streams` sends them. Throws a UsageError for a shape that a link cannot have. */
+export function withLink(streams: Outbound, areShaped: boolean, settings: LinkSettings, context: Context): Outbound {
+  checkLinkShape(settings.shape);
+  requireRoomForHello(settings);
+  const keeper = new LinkKeeper(settings, context);
+  return {
+    connect: (target, options) => streams.connect(target, options),
+    openPackets() {
+      void keeper.start(areShaped);
+      return keeper.openFlow();
+    },
+    async warmUp() {
+      await Promise.all([streams.warmUp?.(), keeper.start(areShaped)]);
+    },
+    close() {
+      keeper.close();
+      streams.close?.();
+    },
+  };
+}
