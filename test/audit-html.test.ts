@@ -53,3 +53,9 @@ test('failures are named', () => {
   for (const text of ['is invalid', 'gave itself away', '"bad">relayed\u00a0×2', '"bad">0 of 1'])
     expect(page).toContain(text);
 });
+
+test('the verdict quotes the weaker classifier, which decides it', () => {
+  const report = reportOf(['news', 'mail'], { valid: false });
+  report.shapes[0].bySize.accuracy = 0.8;
+  expect(renderHtml(report)).toContain('named the page in 80% of visits');
+});

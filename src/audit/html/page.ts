@@ -21,10 +21,10 @@ function heading({ date, setup, pages, visitsPerPage, windowMs, valid, shapes: [
   const source = setup
     ? `On loopback: ${setup.dataPath} path, ${setup.method} over ${setup.carrier.toUpperCase()}, a round trip of ${setup.roundTripMs} ms, ${setup.timestamps} timestamps.`
     : 'From captures.';
-  const score = control ? percent(stronger(control).accuracy) : 'none';
+  const score = control ? percent(Math.min(control.bySize.accuracy, control.withTiming.accuracy)) : 'none';
   const verdict = valid
-    ? html`<p class="verdict"><b class="good">The audit is valid.</b> In the control the classifier named the page in ${score} of visits, so it finds a leak where there is one.</p>`
-    : html`<p class="verdict invalid"><b class="bad">The audit is invalid.</b> In the control the classifier named the page in ${score} of visits, and it has to exceed 90%. The other scores show nothing.</p>`;
+    ? html`<p class="verdict"><b class="good">The audit is valid.</b> In the control the weaker classifier named the page in ${score} of visits, so both find a leak where there is one.</p>`
+    : html`<p class="verdict invalid"><b class="bad">The audit is invalid.</b> In the control the weaker classifier named the page in ${score} of visits, and it has to exceed 90%. The other scores show nothing.</p>`;
   return html`<h1>What an observer learns</h1>
 <p class="note">winnow audit, ${date.slice(0, 10)}. ${pages.length} pages, ${visitsPerPage} visits to each, ${windowMs / 1000} s a visit. ${source}</p>${verdict}`;
 }
