@@ -1,9 +1,10 @@
 // Datagram links between two engines, through a relay that records and loses packets.
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { formatAddress } from '../src/net/address.ts';
 import { core } from '../src/net/core.ts';
 import { formatLink } from '../src/protocols/shadowsocks/link.ts';
 import { startCli, winnow } from './helpers/cli.ts';
-import { startClient, startServer } from './helpers/engine.ts';
+import { start, startClient, startServer } from './helpers/engine.ts';
 import { KEY, profile, startLink, udpRelay } from './helpers/links.ts';
 import { eventually, seededBytes, sleep, udpEcho, udpPeer } from './helpers/net.ts';
 import { sum } from './helpers/sessions.ts';
@@ -120,6 +121,41 @@ test('follows a client to a new address, and its flows keep their ports', async 
   app.send(Buffer.from('after'), echo);
   expect(String((await app.next()).bytes)).toBe('after');
   expect([echo.inbox[1].port, relay.far.inbox.length]).toEqual([echo.inbox[0].port, atOld]);
+});
+
+test('opens again by itself after a silence, and its flows go on', async () => {
+  const { proxy, relay, client } = await startLink(SHAPE);
+  const [app, echo] = [await socks5Associate(proxy), await udpEcho()];
+  app.send(Buffer.from('before'), echo);
+  await app.next();
+  relay.drops = () => true;
+  // Each look at the log finds the clock a second further on.
+  const real = performance.now.bind(performance);
+  let skipped = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => real() + skipped);
+  onTestFinished(() => clock.mockRestore());
+  await eventually(() => {
+    skipped += 1000;
+    expect(client.log.lines.at(-1).cause).toBe('the server has fallen silent');
+  });
+  relay.drops = () => false;
+  await eventually(() => expect(messages(client)).toContain('the datagram link is up'));
+  app.send(Buffer.from('after'), echo);
+  expect(String((await app.next()).bytes)).toBe('after');
+});
+
+test('through another hop the event loop paces it, and says so', async () => {
+  const outbound = async (more) => {
+    const server = formatAddress((await startServer([KEY])).address('ss'));
+    return { type: 'shadowsocks', server, ...KEY, ...more };
+  };
+  const client = await start({
+    inbounds: { proxy: { type: 'proxy', listen: '127.0.0.1:0' } },
+    outbounds: { hop: await outbound(), far: await outbound({ via: 'hop', datagramShape: 'constant:1mbit' }) },
+    default: 'far',
+  });
+  await expectEchoes(client.address('proxy'), [2000]);
+  expect(messages(client).at(-1)).toContain('an event loop paces this link');
 });
 
 test('outlasts a reload that adds a key, and ends with its own key', async () => {
