@@ -1,5 +1,6 @@
 // The audit's measurement of one constant shape, from what tcpdump saw. No other tunnel runs beside it.
-//   npm run bench:capture -- [--visits 40] [--shape constant:16mbit] [--tls]
+// It needs real root: tcpdump insists on setting its groups, which a user namespace forbids.
+//   npm run bench:capture -- [--visits 40] [--control-visits 10] [--window 800] [--shape constant:16mbit] [--tls]
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';

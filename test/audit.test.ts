@@ -38,7 +38,7 @@ function captures(sizeOf) {
       for (let visit = 0; visit < 5; visit++) {
         const packets = [
           { time: 0, size: 300, direction: 'up' },
-          { time: 20, size: size(index) + visit, direction: 'down' },
+          { time: 20, size: size(index), direction: 'down' },
           // It names the page, but lies outside the window.
           { time: 6000, size: 100 + index, direction: 'down' },
         ];
