@@ -13,6 +13,8 @@ const CONSTANT = 'constant:16mbit';
 const SHAPES = ['mux', 'pad', CONSTANT];
 const WAYS = ['up', 'down'];
 const WARM_UP_MS = 1500;
+/** The compiler's threads count as CPU time, and at a low rate they need this long. */
+const COMPILING_MS = 5000;
 const SAMPLE_MS = 3000;
 const SMALL_BYTES = 1000;
 const REQUEST_GAP_MS = 47;
@@ -59,7 +61,7 @@ async function steady(shape, mostCpu) {
         (await tunnel.open()).download();
         (await tunnel.open()).upload();
       }
-      await sleep(WARM_UP_MS);
+      await sleep(COMPILING_MS);
       const { wire, payload, cpu } = await ratesDuring(tunnel, () => sleep(SAMPLE_MS));
       const held = WAYS.map((way) => wire[way] / topRate(parseShape(shape)[way]));
       const shares = WAYS.map((way) => payload[way] / wire[way]);

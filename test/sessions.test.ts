@@ -31,7 +31,7 @@ describe.each([{ mux: true }, { shape: 'pad' }, { shape: 'constant:40mbit' }, { 
   '%j',
   (outbound) => {
     test('streams and datagrams share one connection', async () => {
-      const { proxy, tap } = await startSession(outbound);
+      const { proxy, tap } = await startSession({ ...outbound, mux: { sessions: 1 } });
       await Promise.all([0, 1, 1358, 200_000, 700_000].map((size) => expectEcho(proxy, size)));
       const [app, { host, port, inbox }, stranger] = [await socks5Associate(proxy), await udpEcho(), await udpPeer()];
       for (const bytes of [0, 1472, 60_000].map((size) => seededBytes(size, size))) {

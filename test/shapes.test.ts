@@ -69,7 +69,8 @@ test('slots that TCP would not take are not made up for', async () => {
 
 test('pad sends only its sizes, reshapes an opening, and is silent when idle', async () => {
   const { proxy, tap } = await startSession({ shape: profile('{mode: pad, sizes: [500, 1000], extraCells: 20}') });
-  const [link] = await eventually(() => tap.links[0].down[0] && tap.links);
+  await eventually(() => expect(tap.links[0].down).not.toEqual([]));
+  const [link] = tap.links;
   const costs = [];
   for (let i = 0; i < 8; i++) {
     const before = sum(link.up);

@@ -55,6 +55,9 @@ export abstract class Stream {
   /** Asks the socket below to send at once, and to take no more than `bytes` that it cannot send yet. */
   limitUnsent(_bytes: number): void {}
 
+  /** Asks the socket below to wake us only when `bytes` have come. For a peer that never stops sending. */
+  gatherReads(_bytes: number): void {}
+
   /** Replaces the handler, and leaves the stream paused or flowing as it was. */
   attach(handler: StreamHandler): void {
     this.handler = handler;
@@ -180,6 +183,10 @@ export class Layer extends Stream implements StreamHandler {
 
   override limitUnsent(bytes: number): void {
     this.inner.limitUnsent(bytes);
+  }
+
+  override gatherReads(bytes: number): void {
+    this.inner.gatherReads(bytes);
   }
 
   onData(bytes: Buffer): void {

@@ -10,7 +10,7 @@ export class Ladder {
   private readonly holdMs: number;
   private windowStart = 0;
   private sentInWindow = 0;
-  private neededAt = 0;
+  private neededAt = -Infinity;
   private lastRate = 0;
   private climbing = false;
 
@@ -25,7 +25,7 @@ export class Ladder {
     const top = this.rates.at(-1) as number;
     const lower = this.rates.findLast((each) => each < rate) ?? rate;
     // After a climb the rate is held. On the way down each rung lasts one epoch.
-    if (rate > this.lastRate) this.neededAt = now;
+    if (rate > this.lastRate && rate !== this.rates[0]) this.neededAt = now;
     if (rate !== this.lastRate) this.climbing = false;
     this.lastRate = rate;
     if (now - this.windowStart >= this.epochMs) [this.windowStart, this.sentInWindow] = [now, 0];
@@ -35,7 +35,11 @@ export class Ladder {
     // A backlog says nothing of how much is still to come, so the climb goes all the way.
     if (backlog > inAnEpoch(rate) / 2 && rate < top) this.climbing = true;
     if (this.climbing) return top;
-    if (this.sentInWindow + backlog > inAnEpoch(lower) / 2) this.neededAt = now;
+    // The lowest rung's slots are so far apart that they slow a handshake or a few requests long before they are full.
+    const [lowest, second] = this.rates as [number, number];
+    const demand = this.sentInWindow + backlog;
+    if (demand > inAnEpoch(lower) / (lower === lowest ? 4 : 2)) this.neededAt = now;
+    if (rate === lowest) return now - this.neededAt < this.epochMs ? second : lowest;
     return now - this.neededAt >= this.holdMs ? lower : rate;
   }
 }

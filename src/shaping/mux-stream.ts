@@ -5,7 +5,7 @@ import { type Outbox, Talker } from './outbox.ts';
 
 /** What either end may send on a new stream without asking. */
 export const FIRST_WINDOW_BYTES = 128 * 1024;
-const MAX_WINDOW_BYTES = 8 * 1024 * 1024;
+const SHARES_OF_SPARE = 4;
 const MAX_CREDIT_BYTES = 2 ** 31;
 /** A writer is held back from here, and goes on when half of it is left. */
 const QUEUE_BYTES = 64 * 1024;
@@ -136,12 +136,19 @@ export class MuxStream extends Stream {
     this.host.forget(this.id);
   }
 
+  /** Credit cannot be taken back from a stream that goes idle, so each gets only a share of what the others have left. */
+  private roomToGrow(): number {
+    const grown = this.window - FIRST_WINDOW_BYTES;
+    const share = Math.floor((this.host.spareWindow + grown) / SHARES_OF_SPARE);
+    return Math.max(share - grown, 0);
+  }
+
   private pass(bytes: Buffer): void {
     this.deliver(bytes);
     this.consumed += bytes.length;
     if (this.consumed < this.window / 4 || this.closed || this.heardEnd) return;
     // The window of a reader that keeps up grows as TCP's does in slow start, until it covers a long path.
-    const growth = this.hasStalled ? 0 : Math.min(this.consumed, MAX_WINDOW_BYTES - this.window, this.host.spareWindow);
+    const growth = this.hasStalled ? 0 : Math.min(this.consumed, this.roomToGrow());
     const body = Buffer.allocUnsafe(4);
     body.writeUInt32BE(this.consumed + growth);
     this.host.spareWindow -= growth;

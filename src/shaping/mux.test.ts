@@ -136,6 +136,20 @@ describe('streams', () => {
     expect(take(500_000).map(({ type }) => type)).toEqual([FRAME.data, FRAME.data, FRAME.end]);
   });
 
+  test('long downloads that stay open leave the later ones room to grow', () => {
+    const host = { outbox: new Outbox(), spareWindow: 32 << 20, sendControl() {}, forget() {} };
+    const block = Buffer.alloc(65_536);
+    const grown = Array.from({ length: 8 }, (_, id) => {
+      const [stream, before] = [new MuxStream(host, id), host.spareWindow];
+      stream.attach(IGNORE);
+      stream.resume();
+      for (let i = 0; i < 400; i++) stream.receive(block);
+      return before - host.spareWindow;
+    });
+    expect(grown[0]).toBe(8 << 20);
+    expect(grown.at(-1)).toBeGreaterThan(1 << 20);
+  });
+
   test('a peer that ignores flow control is an error, and a reader gives credit back', () => {
     const { streams, take } = setUp(2);
     for (const stream of streams) stream.receive(Buffer.alloc(131_072));
@@ -155,4 +169,9 @@ test('the ladder climbs at once, holds, and comes down a rung at a time', () => 
     return rate / 1000;
   });
   expect(rates).toEqual([1000, 1000, 1000, 1000, 100, 10, 10]);
+});
+
+test('a little traffic takes the ladder one rung up, and a keystroke none', () => {
+  const after = (sent) => new Ladder(parseShape('adaptive'), parseShape('adaptive').up).choose(0, 62_500, sent, 0);
+  expect([after(100), after(4500)]).toEqual([62_500, 375_000]);
 });

@@ -13,6 +13,7 @@ import type { Stream } from '../net/stream.ts';
 import type { SealedStream } from '../protocols/shadowsocks/sealed-stream.ts';
 import { SESSION_TARGET } from '../protocols/shadowsocks/session-target.ts';
 import { ClientSession, SessionRefused, type SessionWatcher } from './client-session.ts';
+import { MAX_STREAMS } from './session.ts';
 import { describeCost, type Shape } from './shape.ts';
 
 const DIAL_TIMEOUT_MS = 15_000;
@@ -20,6 +21,11 @@ const FIRST_BACKOFF_MS = 250;
 const MOST_BACKOFF_MS = 8000;
 /** An unpaced pool grows once each of its sessions has this many streams. */
 const STREAMS_BEFORE_ANOTHER = 32;
+
+/** In streams. A transfer weighs as much as a crowd, and silence more than anything. */
+function loadOf({ streamCount, isBusy, isSilent }: ClientSession): number {
+  return streamCount + (isBusy ? STREAMS_BEFORE_ANOTHER : 0) + (isSilent ? 2 * MAX_STREAMS : 0);
+}
 
 export interface SessionSettings {
   readonly shape: Shape | undefined;
@@ -66,6 +72,8 @@ class SessionPool implements Outbound, SessionWatcher {
   async connect(target: Address, { cancellation }: DialOptions): Promise<Stream> {
     for (;;) {
       const session = this.pick() ?? (await this.waitFor(this.open(), cancellation));
+      // A stream that dies with its session is lost, but a dial that waits or fails lets a group try its next member.
+      if (!session.closed && this.isInDoubt(session)) await session.heard(cancellation);
       if (session.hasRoom) return session.connect(target);
     }
   }
@@ -79,9 +87,7 @@ class SessionPool implements Outbound, SessionWatcher {
     clearTimeout(this.failure?.timer);
     for (const [session, aging] of this.sessions) {
       clearTimeout(aging);
-      session.isRetired = true;
-      session.endAssociations();
-      if (session.streamCount === 0) session.close();
+      session.retire();
     }
   }
 
@@ -109,12 +115,17 @@ class SessionPool implements Outbound, SessionWatcher {
     return [...this.sessions.keys()].filter((session) => !session.isRetired);
   }
 
-  /** The least busy session. When that is busy too, the pool grows behind the scenes. */
+  /** A session that follows a good one is trusted before its welcome, which saves a round trip. */
+  private isInDoubt(session: ClientSession): boolean {
+    return session.isWelcome ? session.isSilent : !this.hasBeenWelcome || this.failures > 0;
+  }
+
+  /** The least loaded session. When that is loaded too, the pool grows behind the scenes. */
   private pick(): ClientSession | undefined {
     const live = this.live();
-    const [best] = live.filter(({ hasRoom }) => hasRoom).sort((a, b) => a.streamCount - b.streamCount);
-    if (best && best.streamCount >= STREAMS_BEFORE_ANOTHER && live.length < this.mostSessions()) this.replenish();
-    return best;
+    const [best] = live.filter(({ hasRoom }) => hasRoom).sort((a, b) => loadOf(a) - loadOf(b));
+    if (best && loadOf(best) >= STREAMS_BEFORE_ANOTHER && live.length < this.mostSessions()) this.replenish();
+    return best?.isSilent && this.opening ? undefined : best;
   }
 
   private mostSessions(): number {
@@ -130,7 +141,7 @@ class SessionPool implements Outbound, SessionWatcher {
     const refusal = this.closing.reason ?? this.failure?.error;
     if (refusal) return Promise.reject(refusal);
     if (!this.opening && this.live().length >= this.mostSessions()) {
-      return Promise.reject(new NetError('EBLOCKED', 'every session is full'));
+      return Promise.reject(new NetError('ECONNREFUSED', 'every session is full'));
     }
     this.opening ??= this.dial().finally(() => {
       this.opening = undefined;
@@ -160,8 +171,7 @@ class SessionPool implements Outbound, SessionWatcher {
   }
 
   private retire(session: ClientSession): void {
-    session.isRetired = true;
-    session.endAssociations();
+    session.retire();
     if (this.isPaced) this.replenish();
   }
 

@@ -43,6 +43,8 @@ class Datagrams extends Talker {
 export class Outbox implements Source {
   /** Called when there is something new to send. */
   onWork: () => void = () => {};
+  /** Bytes that senders have taken, ever. */
+  taken = 0;
   /** Whole frames, which go before all else. */
   private readonly urgent = new ByteQueue();
   private readonly datagrams = new Datagrams();
@@ -86,7 +88,10 @@ export class Outbox implements Source {
     for (let at = start; ; ) {
       at = this.urgent.moveTo(out, at, end - at);
       const talker = (this.lastWasWoken ? undefined : this.woken.first) ?? this.busy.first ?? this.woken.first;
-      if (!talker || end - at <= FRAME_HEADER_BYTES) return at;
+      if (!talker || end - at <= FRAME_HEADER_BYTES) {
+        this.taken += at - start;
+        return at;
+      }
       this.lastWasWoken = talker.chain === this.woken;
       this.busy.push(talker);
       if (talker.ready > 0)

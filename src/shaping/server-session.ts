@@ -90,6 +90,7 @@ export class ServerSession extends Session {
     this.shape = shape;
     this.sendControl(encodeFrame(FRAME.welcome, 0, Buffer.of(this.wire.canHandOver ? PACED_OFF_LOOP : 0)));
     this.startSending(shape, 'down');
+    this.expectCells(shape?.up);
   }
 
   /** The refusal is a cell like any other. The client closes when it has read it. */

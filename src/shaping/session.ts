@@ -11,13 +11,16 @@ import { broken, encodeFrame, FRAME, FrameReader, MAX_BODY_BYTES, readReason } f
 import { MuxStream, type StreamHost } from './mux-stream.ts';
 import { Outbox } from './outbox.ts';
 import type { Sender } from './sender.ts';
-import type { Shape } from './shape.ts';
+import type { Direction, Shape } from './shape.ts';
 import { startSender } from './start-sender.ts';
 
 export const MAX_STREAMS = 1024;
 /** What the windows of a session's streams may grow by, together. */
 const SPARE_WINDOW_BYTES = 32 * 1024 * 1024;
 export const TICK_MS = 250;
+/** Waking for each cell costs more than all the work on it. The cap is for a path that is slower than the shape. */
+const GATHER_MS = 8;
+const MOST_GATHERED_BYTES = 16_384;
 
 export function addressIn(body: Buffer): Parsed<Address> {
   const address = readAddress(body);
@@ -36,6 +39,8 @@ export abstract class Session implements StreamHandler, StreamHost {
   protected silentMs = 0;
   /** Bytes received that carried no frame. */
   protected paddingIn = 0;
+  /** Bytes of frames received since the last tick. */
+  protected realIn = 0;
   private readonly cells = new CellReader();
   private readonly frames = new FrameReader((type, id, body) => this.closed || this.dispatch(type, id, body));
   private readonly ticking = setInterval(() => this.guarded(() => this.tick()), TICK_MS);
@@ -60,6 +65,7 @@ export abstract class Session implements StreamHandler, StreamHost {
     const out = borrowScratch();
     const length = this.cells.read(bytes, out);
     this.paddingIn += bytes.length - length;
+    this.realIn += length;
     this.guarded(() => this.frames.read(out.subarray(0, length)));
     returnScratch(out);
   }
@@ -109,6 +115,12 @@ export abstract class Session implements StreamHandler, StreamHost {
     return sender;
   }
 
+  /** Once the peer is known to send in this `direction`: a refusal is one cell, and would wait for more. */
+  protected expectCells(direction: Direction | undefined): void {
+    const rate = direction?.rates[0];
+    if (rate) this.wire.gatherReads(Math.min(Math.ceil((rate * GATHER_MS) / 1000), MOST_GATHERED_BYTES));
+  }
+
   protected addStream(id: number): MuxStream {
     const stream = new MuxStream(this, id);
     this.streams.set(id, stream);
@@ -130,6 +142,7 @@ export abstract class Session implements StreamHandler, StreamHost {
     if (this.owesPong) this.sendControl(encodeFrame(FRAME.pong, 0));
     this.owesPong = false;
     this.onTick();
+    this.realIn = 0;
   }
 
   /** Frames for a stream that we have let go are still on their way for a round trip, and are dropped. */

@@ -31,8 +31,8 @@ const WORD = {
 };
 const HEADER_BYTES = 4 * (WORD.sizes + BOUNDS.sizes[1]);
 /** What is in the ring can no longer be overtaken, so it holds only enough to outlast a pause of the event loop. */
-const AHEAD_MS = 16;
-const REFILL_MS = 4;
+const AHEAD_MS = 18;
+const REFILL_MS = 7;
 const LEAST_RING_BYTES = 64 * 1024;
 
 export class ThreadPacer implements Sender {

@@ -107,6 +107,10 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
     calls.setOption(this.fd, optionNumber('TCP_NOTSENT_LOWAT'), bytes);
   }
 
+  override gatherReads(bytes: number): void {
+    if (!this.closed) calls.setOption(this.fd, optionNumber('SO_RCVLOWAT'), bytes);
+  }
+
   onEvents(flags: number): void {
     this.unreadEvents |= flags & (READABLE | READ_TO_THE_END);
     // Such a socket is writable once before its first write, and then not until the handshake is over.
