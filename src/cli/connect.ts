@@ -4,8 +4,7 @@ import type { Log, LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import { withAllows } from '../config/allows.ts';
 import { putInSessions, sessionOptionsOf, wantsSessions } from '../config/sessions.ts';
-import { type Address, parseAddress } from '../net/address.ts';
-import { isLoopback, isUnspecified } from '../net/ip.ts';
+import { parseAddress } from '../net/address.ts';
 import { type AllowFlags, acceptAllows, readAllows } from './allows.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptLink, from, type LinkFlags, readLink } from './input.ts';
@@ -18,13 +17,6 @@ interface ConnectFlags extends LinkFlags, AllowFlags {
   datagramShape?: string;
   mux?: boolean;
   logLevel: LogLevel;
-}
-
-/** Both default to 1080, and a proxy that dials itself would do so without end. */
-function isSamePort(own: Address, server: Address): boolean {
-  const hostOf = ({ host }: Address): string => (host === 'localhost' ? '127.0.0.1' : host);
-  if (own.port !== server.port) return false;
-  return isUnspecified(own.host) ? isLoopback(hostOf(server)) : hostOf(own) === hostOf(server);
 }
 
 /** What a dynamic key leads to, saved in a file. */
@@ -57,7 +49,9 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
   const sessions = sessionOptionsOf(flags);
   const allows = readAllows(flags);
   const server = expandOutbound({ link, allowStreamCipher: allows.streamCiphers, ...sessions }, allows.plugins);
-  if ('server' in server && isSamePort(own, parseAddress(server.server))) {
+  const { arrivesAt } = await import('../engine/loops.ts');
+  // Both default to 1080, and the engine's own complaint speaks of a config.
+  if ('server' in server && arrivesAt(own, parseAddress(server.server))) {
     throw new UsageError('the link names the port that this proxy would listen on: give --listen another');
   }
   const log = openLog({ level: flags.logLevel });

@@ -28,7 +28,7 @@ function isOfThisMachine(host: string): boolean {
 }
 
 /** Whether a dial to `to` arrives at `listen`. No name is resolved. */
-function arrivesAt(listen: Address, to: Address, ipv6Only = false): boolean {
+export function arrivesAt(listen: Address, to: Address, ipv6Only = false): boolean {
   if (listen.port !== to.port || to.port === 0) return false;
   const hosts = to.host === 'localhost' || isUnspecified(to.host) ? ['127.0.0.1', '::1'] : [to.host];
   if (!isUnspecified(listen.host))
