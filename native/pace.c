@@ -103,12 +103,27 @@ static void serve_stream(Pacer *pacer, Lane *base, int64_t time) {
   base->due = INT64_MAX;
 }
 
+// The kernel's `struct sched_attr`, which the C library may not declare.
+typedef struct {
+  uint32_t size, policy;
+  uint64_t flags;
+  int32_t nice;
+  uint32_t priority;
+  uint64_t runtime, deadline, period;
+} Scheduling;
+
+// Takes the first that is granted. The last needs no privilege: from Linux 6.12 a short slice lets a thread go first.
+static void ask_for_punctuality(void) {
+  if (pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){.sched_priority = 1}) == 0) return;
+  Scheduling wish = {.size = sizeof wish, .policy = SCHED_OTHER, .nice = -10, .runtime = 100000};
+  if (syscall(SYS_sched_setattr, 0, &wish, 0) == 0) return;
+  wish.nice = getpriority(PRIO_PROCESS, syscall(SYS_gettid));
+  syscall(SYS_sched_setattr, 0, &wish, 0);
+}
+
 static void *run(void *data) {
   Pacer *pacer = data;
-  // Each of these is granted only with the privilege for it.
-  if (pthread_setschedparam(pthread_self(), SCHED_FIFO, &(struct sched_param){.sched_priority = 1}) != 0) {
-    setpriority(PRIO_PROCESS, syscall(SYS_gettid), -10);
-  }
+  ask_for_punctuality();
   prctl(PR_SET_TIMERSLACK, 1);
   pthread_mutex_lock(&pacer->lock);
   while (!pacer->stopping) {

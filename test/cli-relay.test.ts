@@ -59,7 +59,7 @@ test('neither command loads the validator', async () => {
   const url = JSON.stringify(`data:text/javascript,${encodeURIComponent(hook)}`);
   const command = importing(`import { register } from 'node:module'; register(${url});`);
   await expectEcho((await pair(undefined, { command })).client.address);
-  const control = spawnSync(command[0], [...command.slice(1, -1), 'src/base/fields.ts'], { encoding: 'utf8' });
+  const control = spawnSync(command[0], [...command.slice(1), 'check', 'examples/client.yaml'], { encoding: 'utf8' });
   expect(control.stderr).toContain('zod was loaded');
 });
 
