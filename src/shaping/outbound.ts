@@ -12,13 +12,12 @@ import { DeferredPackets, type PacketConn } from '../net/packets.ts';
 import type { Stream } from '../net/stream.ts';
 import type { SealedStream } from '../protocols/shadowsocks/sealed-stream.ts';
 import { SESSION_TARGET } from '../protocols/shadowsocks/session-target.ts';
+import { backoffMs } from './backoff.ts';
 import { ClientSession, SessionRefused, type SessionWatcher } from './client-session.ts';
 import { MAX_STREAMS } from './session.ts';
 import { describeCost, type Shape } from './shape.ts';
 
 const DIAL_TIMEOUT_MS = 15_000;
-const FIRST_BACKOFF_MS = 250;
-const MOST_BACKOFF_MS = 8000;
 /** An unpaced pool grows once each of its sessions has this many streams. */
 const STREAMS_BEFORE_ANOTHER = 32;
 
@@ -177,14 +176,13 @@ class SessionPool implements Outbound, SessionWatcher {
 
   private backOff(error: Error): void {
     if (this.closing.reason || this.failure) return;
-    const most = Math.min(FIRST_BACKOFF_MS * 2 ** this.failures++, MOST_BACKOFF_MS);
     const timer = setTimeout(
       () => {
         this.failure = undefined;
         // A paced session comes back by itself, so that the moment says nothing of the user.
         if (this.isPaced || (this.verdict && !this.hasBeenWelcome)) this.replenish();
       },
-      most / 2 + randomBelow(most / 2),
+      backoffMs(this.failures++),
     );
     this.failure = { error, timer };
     this.warn('no session: nothing is sent until there is one', {

@@ -3,20 +3,17 @@ import type { Context } from '../../base/context.ts';
 import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
-import { randomBelow } from '../../crypto/random.ts';
 import type { Address } from '../../net/address.ts';
 import type { Outbound } from '../../net/dialer.ts';
 import { NetError } from '../../net/errors.ts';
 import type { PacketConn, PacketHandler } from '../../net/packets.ts';
+import { backoffMs } from '../backoff.ts';
 import { SessionRefused } from '../client-session.ts';
 import { describeCost } from '../shape.ts';
 import { ClientLink, helloFor, type LinkSettings, type LinkWatcher } from './client-link.ts';
 import { encodeDatagram, encodeFlow, encodeFrame, FRAME, HEADER_BYTES, TOKEN_BYTES } from './frames.ts';
 import { Packer } from './packer.ts';
 import { checkLinkShape } from './pattern.ts';
-
-const FIRST_BACKOFF_MS = 250;
-const MOST_BACKOFF_MS = 8000;
 
 /** Keeps a link open from its first use on, so that the moment when one opens says nothing of the user. */
 class LinkKeeper implements LinkWatcher {
@@ -99,8 +96,7 @@ class LinkKeeper implements LinkWatcher {
   onEnded(error: Error): void {
     this.link = undefined;
     if (error instanceof SessionRefused) this.giveVerdict?.(error);
-    const most = Math.min(FIRST_BACKOFF_MS * 2 ** this.failures++, MOST_BACKOFF_MS);
-    this.retrying = setTimeout(() => this.open(), most / 2 + randomBelow(most / 2));
+    this.retrying = setTimeout(() => this.open(), backoffMs(this.failures++));
     this.warn('no datagram link: no UDP is sent until there is one', {
       cause: error instanceof NetError ? messageOf(error) : codeOf(error),
     });
