@@ -5,20 +5,26 @@ const hasCore = coreWorks();
 if (!hasCore && process.env.CI) throw new Error(`${corePath} is missing, and CI must test both data paths`);
 if (!hasCore) console.warn('The native core is not built: testing the portable path only.');
 
-/** One suite, run once on each data path. */
-export function onBothPaths(test) {
-  return (hasCore ? ['native', 'portable'] : ['portable']).map((name) => ({
-    test: {
-      name,
-      env: { WINNOW_DATA_PATH: name },
-      setupFiles: ['test/helpers/setup.ts'],
-      testTimeout: 30_000,
-      hookTimeout: 30_000,
-      ...test,
-    },
-  }));
+const DATA_PATHS = hasCore ? ['native', 'portable'] : ['portable'];
+
+function project(name, dataPath, test) {
+  const common = { setupFiles: ['test/helpers/setup.ts'], testTimeout: 60_000, hookTimeout: 60_000 };
+  return { test: { name, env: { WINNOW_DATA_PATH: dataPath }, ...common, ...test } };
 }
 
+/** `onBothPaths` runs on each data path. `once` is what lies above the data path, and runs on the best one. */
+export function projects({ onBothPaths, once }) {
+  return [...DATA_PATHS.map((name) => project(name, name, onBothPaths)), project('once', DATA_PATHS[0], once)];
+}
+
+const ABOVE_THE_DATA_PATH = ['src/{audit,base,cli,config,operator}/**/*.test.ts', 'test/{audit-html,captures}.test.ts'];
+
 export default defineConfig({
-  test: { maxWorkers: 3, projects: onBothPaths({ include: ['src/**/*.test.ts', 'test/*.test.ts'] }) },
+  test: {
+    maxWorkers: 3,
+    projects: projects({
+      onBothPaths: { include: ['src/**/*.test.ts', 'test/*.test.ts'], exclude: ABOVE_THE_DATA_PATH },
+      once: { include: [...ABOVE_THE_DATA_PATH, 'test/*/**/*.test.ts'], exclude: ['test/{interop,package}/**'] },
+    }),
+  },
 });

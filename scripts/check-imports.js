@@ -13,6 +13,7 @@ const LAYERS = [
   'routing',
   'config',
   'engine',
+  'operator',
   'audit',
   'cli',
 ];

@@ -1,5 +1,5 @@
 import { defineConfig } from 'vitest/config';
-import { onBothPaths } from '../../vitest.config.js';
+import { projects } from '../../vitest.config.js';
 import { requireNamespace } from '../peers/process.ts';
 
 requireNamespace();
@@ -10,5 +10,11 @@ export default defineConfig(({ mode }) => ({
   test:
     mode === 'record'
       ? { include: ['test/interop/record.ts'], testTimeout }
-      : { maxWorkers: 2, projects: onBothPaths({ include: ['test/interop/*.test.ts'], testTimeout }) },
+      : {
+          maxWorkers: 2,
+          projects: projects({
+            onBothPaths: { include: ['test/interop/*.test.ts'] },
+            once: { include: ['test/interop/*/**/*.test.ts'] },
+          }),
+        },
 }));
