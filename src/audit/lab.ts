@@ -2,11 +2,12 @@
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import type { Pems } from '../carriers/tls/pems.ts';
 import type { Config } from '../config/schema.ts';
 import { DEFAULT_METHOD, findMethod } from '../protocols/shadowsocks/methods.ts';
 import { generatePassword } from '../protocols/shadowsocks/secret.ts';
 import type { Shape } from '../shaping/shape.ts';
-import { makeCertificate, type Pems, SITE_NAME } from './certificate.ts';
+import { makeCertificate, SITE_NAME } from './certificate.ts';
 import { Worker } from './processes.ts';
 import type { Recording } from './recorder.ts';
 import { LOOPBACK, type Ports, startSite } from './site.ts';

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
 import type { AddressInfo } from 'node:net';
-import type { Pems } from './certificate.ts';
+import type { Pems } from '../carriers/tls/pems.ts';
 
 export const LOOPBACK = '127.0.0.1';
 const BODY = Buffer.alloc(2 ** 20);
