@@ -16,7 +16,7 @@ function stateHome(): string | undefined {
   return XDG_STATE_HOME && isAbsolute(XDG_STATE_HOME) ? XDG_STATE_HOME : undefined;
 }
 
-function defaultFolder(): string {
+export function defaultFolder(): string {
   const { LOCALAPPDATA } = process.env;
   const chosen = stateHome();
   if (chosen) return join(chosen, 'winnow');

@@ -2,20 +2,26 @@ import { Command, CommanderError } from 'commander';
 import { codeOf, UsageError } from '../base/errors.ts';
 import { escapeControls } from '../base/terminal.ts';
 import { linesOf } from '../config/read/problems.ts';
-import { addAudit } from './audit.ts';
-import { addCheck } from './check.ts';
 import { addImitations, findImitation } from './compat/index.ts';
-import { addConnect } from './connect.ts';
 import { examples } from './help.ts';
-import { addInit } from './init.ts';
-import { addLink } from './link.ts';
-import { addRun } from './run.ts';
-import { addServe } from './serve.ts';
-import { addShape } from './shape.ts';
 import { printVersion } from './version.ts';
 
 const FAILED = 1;
 const WRONG_USAGE = 2;
+
+/** In the order of the help. Only the one that is asked for is loaded. */
+const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
+  serve: async () => (await import('./serve.ts')).addServe,
+  connect: async () => (await import('./connect.ts')).addConnect,
+  run: async () => (await import('./run.ts')).addRun,
+  check: async () => (await import('./check.ts')).addCheck,
+  init: async () => (await import('./init.ts')).addInit,
+  link: async () => (await import('./link.ts')).addLink,
+  key: async () => (await import('./key.ts')).addKeyCommands,
+  block: async () => (await import('./block.ts')).addBlock,
+  audit: async () => (await import('./audit.ts')).addAudit,
+  shape: async () => (await import('./shape.ts')).addShape,
+};
 
 /** A secret typed in the wrong place must not come back in the complaint about it. */
 function report(message: string): void {
@@ -26,7 +32,7 @@ function report(message: string): void {
   process.stderr.write(`winnow: ${escapeControls(safe.trim().replaceAll('\n', ' '))}\n`);
 }
 
-function createProgram(): Command {
+async function createProgram(asked = ''): Promise<Command> {
   const program = new Command('winnow')
     .description('A self-hosted, censorship-resistant proxy.')
     .option('-V, --version', 'print the version and the data path in use')
@@ -34,8 +40,9 @@ function createProgram(): Command {
     .exitOverride()
     .configureOutput({ outputError: (text) => report(`${text.replace(/^error: /, '').trim()} (see --help)`) })
     .addHelpText('after', examples('winnow serve', "winnow connect 'ss://…'", 'winnow run config.yaml'));
-  for (const add of [addServe, addConnect, addRun, addCheck, addInit, addLink, addAudit, addShape, addImitations])
-    add(program);
+  const wanted = Object.entries(COMMANDS).filter(([name]) => name === asked || !Object.hasOwn(COMMANDS, asked));
+  for (const add of await Promise.all(wanted.map(([, load]) => load()))) add(program);
+  addImitations(program);
   return program;
 }
 
@@ -55,7 +62,7 @@ try {
   if (imitation) await imitation();
   // Commander's own --version wants its text beforehand, which would load the native core for every command.
   else if (process.argv[2] === '--version' || process.argv[2] === '-V') await printVersion();
-  else await createProgram().parseAsync();
+  else await (await createProgram(process.argv[2])).parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : WRONG_USAGE;
   else {

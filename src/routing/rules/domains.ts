@@ -28,7 +28,7 @@ export class DomainSet {
   }
 }
 
-function parseDomain(text: string): string {
+export function parseDomain(text: string): string {
   const name = writtenName(text.trim());
   if (name !== undefined) return name;
   const advice =

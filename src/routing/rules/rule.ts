@@ -28,7 +28,7 @@ export interface Rule {
   readonly rewrite: Partial<Address> | undefined;
 }
 
-function parsePorts(written: string | number): PortRange {
+export function parsePorts(written: string | number): PortRange {
   const [, from, to = from] = /^(\d+)(?: ?- ?(\d+))?$/.exec(String(written).trim()) ?? [];
   if (!from || !to) throw new UsageError(`"${written}" is not a port, or a range such as 6881-6889`);
   const [first, last] = [parsePort(from), parsePort(to)];
