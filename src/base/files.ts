@@ -1,4 +1,7 @@
+import { randomUUID } from 'node:crypto';
 import { closeSync, createReadStream, openSync, readSync, statSync } from 'node:fs';
+import { mkdir, rename, rm, writeFile } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { codeOf, messageOf } from './errors.ts';
 import { encodingOf } from './text.ts';
 
@@ -55,4 +58,17 @@ export function readTextHead(path: string, limit: number): string {
   }
   const bytes = Buffer.concat(chunks);
   return new TextDecoder(encodingOf(bytes)).decode(bytes);
+}
+
+/** For its owner alone, and whole or not at all. Makes the folder. */
+export async function replacePrivately(path: string, content: string | Buffer): Promise<void> {
+  const draft = `${path}.${randomUUID()}.tmp`;
+  try {
+    await mkdir(dirname(draft), { recursive: true, mode: 0o700 });
+    await writeFile(draft, content, { mode: 0o600, flush: true });
+    await rename(draft, path);
+  } catch (error) {
+    await rm(draft, { force: true }).catch(() => {});
+    throw error;
+  }
 }

@@ -1,9 +1,10 @@
 // A document from a URL that is fetched again and again, with the last good copy kept on disk. The URL may hold a
 // secret, so no message and no file name repeats it.
-import { createHash, randomUUID } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import * as fs from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { codeOf, messageOf } from '../base/errors.ts';
+import { replacePrivately } from '../base/files.ts';
 import type { Log } from '../base/log.ts';
 import { Cancellation } from '../net/cancellation.ts';
 
@@ -16,6 +17,7 @@ const LONGEST_RETRY_MS = 300_000;
 export interface Subject<T> {
   /** As the log calls it, such as "a list". */
   readonly kind: string;
+  /** Tells its saved copy from others. Usually the URL. */
   readonly url: string;
   readonly refreshMs: number;
   /** Where the copy is kept. Without it, a copy lasts as long as the process. */
@@ -122,17 +124,12 @@ export class KeptCopy<T> {
     }
   }
 
-  /** The copy is replaced whole or not at all. */
   private async save(bytes: Buffer): Promise<void> {
     if (!this.path) return;
-    const draft = `${this.path}.${randomUUID()}.tmp`;
     try {
-      await fs.mkdir(dirname(draft), { recursive: true, mode: 0o700 });
-      await fs.writeFile(draft, bytes, { mode: 0o600, flush: true });
-      await fs.rename(draft, this.path);
+      await replacePrivately(this.path, bytes);
     } catch (error) {
       this.subject.log.warn(`cannot save a copy of ${this.subject.kind}`, { cause: messageOf(error) });
-      await fs.rm(draft, { force: true }).catch(() => {});
     }
   }
 }

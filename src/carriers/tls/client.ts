@@ -14,6 +14,8 @@ export interface TlsSettings {
   readonly serverName?: string;
   /** From `trusting`. */
   readonly trust?: tls.SecureContext;
+  /** The SHA-256 of the one certificate to accept, in hex. It takes the place of authorities, names and dates. */
+  readonly pin?: string;
   readonly alpn?: string[];
 }
 
@@ -29,24 +31,39 @@ export function trusting(pem: Buffer, path: string): tls.SecureContext {
 }
 
 /** The certificate is always verified: no environment variable can switch that off. */
-function secure(wire: Duplex, server: Address, { serverName = server.host, trust, alpn }: TlsSettings): tls.TLSSocket {
+function secure(wire: Duplex, server: Address, settings: TlsSettings): tls.TLSSocket {
+  const { serverName = server.host, trust, pin, alpn } = settings;
   return tls.connect({
     socket: wire,
     host: serverName,
     servername: ipFamily(serverName) === 0 ? serverName : undefined,
     secureContext: trust,
     ALPNProtocols: alpn,
-    rejectUnauthorized: true,
+    // `handshake` checks a pin.
+    rejectUnauthorized: pin === undefined,
   });
 }
 
-async function handshake(socket: tls.TLSSocket, stream: Stream, { cancellation }: DialOptions): Promise<void> {
+function isPinned(socket: tls.TLSSocket, pin: string): boolean {
+  return socket.getPeerCertificate().fingerprint256?.replaceAll(':', '') === pin.toUpperCase();
+}
+
+async function handshake(
+  socket: tls.TLSSocket,
+  stream: Stream,
+  { pin }: TlsSettings,
+  { cancellation }: DialOptions,
+): Promise<void> {
   const unlink = cancellation?.onCancel((reason) => socket.destroy(reason));
   try {
     await new Promise((resolve, reject) => {
       socket.once('secureConnect', resolve).on('error', reject);
       socket.once('close', () => reject(new NetError('ECONNRESET', 'the connection ended in the TLS handshake')));
     });
+    if (pin !== undefined && !isPinned(socket, pin)) {
+      socket.destroy();
+      throw new NetError('EPROTO', 'the certificate does not match the pin');
+    }
   } catch (error) {
     stream.abort();
     throw error;
@@ -63,7 +80,7 @@ export async function dialTls(
   options: DialOptions,
 ): Promise<Stream> {
   const stream = new TlsStream(await via.connect(server, options), (wire) => secure(wire, server, settings));
-  await handshake(stream.socket, stream, options);
+  await handshake(stream.socket, stream, settings, options);
   return stream;
 }
 
@@ -76,6 +93,6 @@ export async function connectTls(
 ): Promise<tls.TLSSocket> {
   const stream = await via.connect(server, options);
   const socket = secure(toDuplex(stream), server, settings);
-  await handshake(socket, stream, options);
+  await handshake(socket, stream, settings, options);
   return socket;
 }

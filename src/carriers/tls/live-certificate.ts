@@ -50,7 +50,7 @@ export function certSha256(pem: string): string {
 
 async function openSource({ files, acme, ...rest }: CertificateOptions): Promise<CertificateSource | undefined> {
   if (files) return followFiles(files, rest.log);
-  return undefined;
+  return acme && (await import('./acme.ts')).openAcme(acme, rest);
 }
 
 /** Does not wait for an authority. Throws a UsageError for files or options that cannot work. */

@@ -152,6 +152,12 @@ export function allowedPlugin(program: string, options: string | undefined, { pl
   return { type: 'plugin', program, ...(options && { options }) };
 }
 
+/** For a shape that somebody else names, in a link or a fetched document. */
+export function askedSessions(shape: string | undefined): { shape?: string; mux?: true } {
+  if (shape === undefined) return {};
+  return shape === 'mux' ? { mux: true } : { shape: checkShapeName(shape) };
+}
+
 /** Throws a UsageError if the link asks for a plugin or a stream cipher that is not allowed. */
 export function outboundFromLink(
   link: Link,
@@ -167,6 +173,6 @@ export function outboundFromLink(
     ...(isStream && { allowStreamCipher: true }),
     ...(prefix !== undefined && { prefix }),
     ...(plugin !== undefined && { carriers: [allowedPlugin(plugin, pluginOptions, allows)] }),
-    ...(shape === 'mux' ? { mux: true } : shape && { shape }),
+    ...askedSessions(shape),
   };
 }

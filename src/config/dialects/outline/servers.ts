@@ -3,7 +3,13 @@ import { z } from 'zod';
 import type { Allows } from '../../../base/allows.ts';
 import { type ConfigPath, UsageError } from '../../../base/errors.ts';
 import { formatAddress, parseHost } from '../../../net/address.ts';
-import { allowedPlugin, outboundFromLink, type PluginCarrier, parseLink } from '../../../protocols/shadowsocks/link.ts';
+import {
+  allowedPlugin,
+  askedSessions,
+  outboundFromLink,
+  type PluginCarrier,
+  parseLink,
+} from '../../../protocols/shadowsocks/link.ts';
 import { findStreamMethod, isUnencrypted } from '../../../protocols/shadowsocks/methods.ts';
 import { checkPrefixes } from '../../../protocols/shadowsocks/prefix.ts';
 import { checkKey } from '../../../protocols/shadowsocks/secret.ts';
@@ -28,6 +34,8 @@ const entry = z.object({
   plugin: z.string().nullish(),
   plugin_opts: z.string().nullish(),
   plugin_args: z.array(z.string()).nullish(),
+  /** Our own addition, as in a link. */
+  shape: z.string().nullish(),
   id: z.unknown().optional(),
   remarks: z.unknown().optional(),
 });
@@ -90,6 +98,7 @@ export class Servers {
       password: written.password ?? undefined,
       prefix: written.prefix || undefined,
       carriers: plugin && [plugin],
+      ...translation.at([...from, 'shape'], () => askedSessions(written.shape || undefined)),
     };
   }
 

@@ -1,0 +1,82 @@
+// Each key's document at /key/TOKEN, in Outline's form, and at /key/TOKEN/sip008. The token outlasts a new password,
+// port or host.
+import { createHash } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { type Link, parseLink } from '../../protocols/shadowsocks/link.ts';
+import { linkOf } from '../links.ts';
+import type { Key, Settings } from '../model.ts';
+import type { Operator } from '../operator.ts';
+import { limitOf, stateOf, usedBytes } from '../quota.ts';
+
+const PATH = /^\/key\/([\w-]{1,128})(\/sip008)?\/?(?:\?|$)/;
+const REFUSALS = {
+  disabled: 'This key has been switched off. Ask whoever gave it to you.',
+  expired: 'This key has expired. Ask whoever gave it to you to extend it.',
+  'used-up': 'This key has used up its data allowance. Ask whoever gave it to you for more.',
+};
+
+function send(response: ServerResponse, type: string, body: string): void {
+  response.writeHead(200, {
+    'content-type': `${type}; charset=utf-8`,
+    'content-length': Buffer.byteLength(body),
+    'cache-control': 'no-store',
+    'x-content-type-options': 'nosniff',
+    // Older Outline apps fetch from a web view. The token is the only credential.
+    'access-control-allow-origin': '*',
+  });
+  response.end(body);
+}
+
+/** In ASCII: Outline reads JSON as YAML, which forbids some of the characters that a prefix may hold. */
+function sendJson(response: ServerResponse, document: object): void {
+  const escaped = (character: string): string => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  send(response, 'application/json', JSON.stringify(document).replace(/[^ -~]/g, escaped));
+}
+
+function serverOf({ host, port, method, password, prefix }: Link): object {
+  return { server: host, server_port: port, method, password, prefix };
+}
+
+/** SIP008 wants a UUID that stays the same. This is one of version 8 (RFC 9562). */
+function uuidOf(key: Key, { serverId }: Settings): string {
+  const hex = createHash('sha256').update(`${serverId} ${key.id}`).digest('hex');
+  return hex.replace(/^(.{8})(.{4}).(.{3}).(.{3})(.{12}).*/, '$1-$2-8$3-8$4-$5');
+}
+
+/** Resolves to false, with nothing sent, for another path and for an unknown token alike. */
+export async function answerDynamicKey(
+  operator: Operator,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<boolean> {
+  const { store } = operator;
+  const [, token, asList] = PATH.exec(request.url ?? '') ?? [];
+  if (!token || (request.method !== 'GET' && request.method !== 'HEAD')) return false;
+  const key = await store.keyByToken(token);
+  if (!key) return false;
+
+  const now = Date.now();
+  const settings = await store.settings();
+  const used = (await usedBytes(store, [key], settings, now)).get(key.id) ?? 0;
+  const state = stateOf(key, used, settings, now);
+  if (state !== 'active') {
+    // Outline shows the message only if the status is one of success.
+    sendJson(response, { error: { message: REFUSALS[state] } });
+    return true;
+  }
+
+  const text = linkOf(key, await operator.node(), settings);
+  const link = parseLink(text);
+  if (asList) {
+    const limit = limitOf(key, settings);
+    sendJson(response, {
+      version: 1,
+      servers: [{ id: uuidOf(key, settings), remarks: settings.name, ...serverOf(link), shape: link.shape }],
+      bytes_used: used,
+      bytes_remaining: limit && limit.bytes - used,
+    });
+  } else if (link.shape === undefined) sendJson(response, serverOf(link));
+  // Outline refuses an object with a field that it does not know, but ignores such a part of a link.
+  else send(response, 'text/plain', text);
+  return true;
+}
