@@ -46,7 +46,8 @@ export interface Contents {
   readonly settings: Settings;
   readonly nextKeyId: number;
   readonly keys: readonly Key[];
-  readonly usage: readonly DailyUsage[];
+  /** May be millions of rows, so a store gives them packed. */
+  readonly usage: Iterable<DailyUsage>;
   readonly invites: readonly Invite[];
   readonly apiKeys: readonly ApiKey[];
 }
