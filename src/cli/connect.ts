@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import type { Log, LogLevel } from '../base/log.ts';
@@ -6,6 +7,7 @@ import { withAllows } from '../config/allows.ts';
 import { putInSessions, sessionOptionsOf, wantsSessions } from '../config/sessions.ts';
 import { parseAddress } from '../net/address.ts';
 import { type AllowFlags, acceptAllows, readAllows } from './allows.ts';
+import { readSigner } from './bundle.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptLink, from, type LinkFlags, readLink } from './input.ts';
 import { runUntilSignalled } from './service.ts';
@@ -13,6 +15,7 @@ import { runUntilSignalled } from './service.ts';
 interface ConnectFlags extends LinkFlags, AllowFlags {
   listen: string;
   data?: string;
+  signedBy?: string;
   shape?: string;
   datagramShape?: string;
   mux?: boolean;
@@ -35,9 +38,25 @@ async function connectByDocument(text: string, flags: ConnectFlags): Promise<voi
 }
 
 /** Only a dynamic key has anything to keep. The folder's name shows no part of it. */
-async function dataFolderFor(url: string, { data }: ConnectFlags, log: Log): Promise<string | undefined> {
+async function dataFolderFor(source: string, { data }: ConnectFlags, log: Log): Promise<string | undefined> {
   const { openStateFolder } = await import('./data-folder.ts');
-  return openStateFolder(data, `${url}/dynamic-key`, undefined, log);
+  return openStateFolder(data, `${source}/dynamic-key`, undefined, log);
+}
+
+/** The default folder goes by the signer, so that another mirror meets the same highest serial. */
+async function connectByBundle(link: string, signedBy: string, flags: ConnectFlags): Promise<void> {
+  if (signedBy === '-') throw new UsageError('--signed-by: name a file');
+  const url = (await import('../config/links.ts')).mirrorUrl(link);
+  const signer = (await import('../crypto/signed-package.ts')).publicKeyText(await readSigner(signedBy));
+  const server = { type: 'dynamic', url, signedBy: resolve(signedBy), ...sessionOptionsOf(flags) } as const;
+  const inbounds = { proxy: { type: 'proxy', listen: flags.listen } } as const;
+  const log = openLog({ level: flags.logLevel });
+  await runUntilSignalled({
+    config: withAllows({ inbounds, outbounds: { server }, default: 'server' }, readAllows(flags)),
+    log,
+    stateFolder: await dataFolderFor(signer, flags, log),
+    endsIfRefused: true,
+  });
 }
 
 async function connect(argument: string | undefined, flags: ConnectFlags): Promise<void> {
@@ -45,6 +64,7 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
   const { listen } = flags;
   const own = from('--listen', () => parseAddress(listen, '::'));
   const link = await readLink(argument, flags);
+  if (flags.signedBy !== undefined) return connectByBundle(link, flags.signedBy, flags);
   if (IS_DOCUMENT.test(link)) return connectByDocument(link, flags);
   const sessions = sessionOptionsOf(flags);
   const allows = readAllows(flags);
@@ -77,6 +97,7 @@ export function addConnect(program: Command): void {
   )
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')
     .option('--listen <host:port>', 'where applications reach the proxy', '127.0.0.1:1080')
+    .option('--signed-by <file>', 'a public key: the link is then a mirror of a bundle that it has signed')
     .option('--data <folder>', "where a dynamic key's last good copy is kept (default: in the user's state folder)")
     .option(
       '--shape <shape>',
@@ -90,6 +111,7 @@ export function addConnect(program: Command): void {
       examples(
         "winnow connect 'ss://…'",
         "winnow connect 'ss://…' --shape constant:1mbit/8mbit",
+        'winnow connect https://mirror.example.com/servers.bundle --signed-by family.pub',
         'winnow connect --link-file key.txt --listen [::1]:8080',
       ),
     )

@@ -19,6 +19,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   link: async () => (await import('./link.ts')).addLink,
   key: async () => (await import('./key.ts')).addKeyCommands,
   block: async () => (await import('./block.ts')).addBlock,
+  bundle: async () => (await import('./bundle.ts')).addBundle,
   audit: async () => (await import('./audit.ts')).addAudit,
   shape: async () => (await import('./shape.ts')).addShape,
 };

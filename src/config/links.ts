@@ -12,6 +12,13 @@ export function dynamicKeyUrl(pasted: string): string {
   throw new UsageError('a dynamic key is a URL that starts with ssconf:// or https://');
 }
 
+/** A signed list needs no TLS to be believed, so its mirror may be `http://` too. */
+export function mirrorUrl(pasted: string): string {
+  const [url] = splitFirst(tidyLink(pasted).replace(/^ssconf:/, 'https:'), '#');
+  if (/^https?:\/\/[^/]/.test(url) && URL.canParse(url)) return new URL(url).href;
+  throw new UsageError("a signed list's mirror is a URL that starts with https:// or http://");
+}
+
 /** A proxy's link has no path or query, and the URL of a key no login. */
 function isDynamicKey(link: string): boolean {
   if (link.startsWith('ssconf://')) return true;

@@ -1,4 +1,5 @@
-// An outbound whose servers are named by a document that is fetched again and again.
+// An outbound whose servers are named by a document that is fetched again and again: a dynamic key, which
+// is believed for its host's certificate, or a bundle, which is believed for its signature alone.
 import { join } from 'node:path';
 import type { Allows } from '../base/allows.ts';
 import type { Context } from '../base/context.ts';
@@ -9,10 +10,11 @@ import { type Fetched, fetchVia } from '../carriers/fetch.ts';
 import { KeptCopy } from '../carriers/kept-copy.ts';
 import { trusting } from '../carriers/tls/client.ts';
 import { type AccessKey, ProviderError, readAccessKey } from '../config/dialects/outline/access-key.ts';
-import { dynamicKeyUrl } from '../config/links.ts';
+import { dynamicKeyUrl, mirrorUrl } from '../config/links.ts';
 import { formatProblem } from '../config/read/problems.ts';
 import type { Config } from '../config/schema.ts';
 import { putInSessions, sessionOptionsOf, wantsSessions } from '../config/sessions.ts';
+import type { Bundle } from '../crypto/bundle.ts';
 import { type Cancellation, withTimeout } from '../net/cancellation.ts';
 import type { Dialer, DialOptions, Outbound } from '../net/dialer.ts';
 import { NetError } from '../net/errors.ts';
@@ -21,6 +23,7 @@ import type { DynamicOptions } from '../routing/outbounds/schema.ts';
 import type { Way } from '../routing/steering.ts';
 import type { SessionOptions } from '../shaping/schema.ts';
 import { Parts } from './parts.ts';
+import { Signer } from './signer.ts';
 
 const MAX_BYTES = 1024 * 1024;
 const FETCH_TIMEOUT_MS = 30_000;
@@ -46,6 +49,7 @@ interface Key {
   /** Tells a changed key from one that was only fetched again. */
   readonly identity: string;
   readonly warnings: readonly string[];
+  readonly bundle: Bundle | undefined;
 }
 
 class DynamicKey implements Outbound {
@@ -57,22 +61,28 @@ class DynamicKey implements Outbound {
   private isWarm = false;
   private readonly url: string;
   private readonly trust: ReturnType<typeof trusting> | undefined;
+  private readonly signer: Signer | undefined;
   private announced: string | undefined;
 
   constructor(
-    { url, ca, refresh = '1h', allowStreamCipher = false, ...rest }: DynamicOptions,
+    { url, ca, signedBy, refresh = '1h', allowStreamCipher = false, ...rest }: DynamicOptions,
     context: DynamicContext,
   ) {
     this.context = context;
     this.sessions = sessionOptionsOf(rest);
     this.allows = { streamCiphers: allowStreamCipher, plugins: context.plugins };
-    this.url = at(['url'], () => dynamicKeyUrl(url));
+    const folder = context.stateFolder && join(context.stateFolder, 'keys');
+    if (signedBy !== undefined) {
+      const readKey = (): string => decodeText(context.readFile(signedBy), 'the public key');
+      this.signer = at(['signedBy'], () => new Signer(readKey(), folder, context.log));
+    }
+    this.url = at(['url'], () => (this.signer ? mirrorUrl(url) : dynamicKeyUrl(url)));
     this.trust = ca === undefined ? undefined : at(['ca'], () => trusting(context.readFile(ca), ca));
     this.copy = new KeptCopy({
-      kind: 'a dynamic key',
-      url: this.url,
+      kind: this.signer ? 'a signed list' : 'a dynamic key',
+      url: this.signer?.id ?? this.url,
       refreshMs: parseDuration(refresh),
-      folder: context.stateFolder && join(context.stateFolder, 'keys'),
+      folder,
       log: context.log,
       download: (closing) => this.download(closing),
       read: (bytes) => this.build(bytes),
@@ -83,6 +93,9 @@ class DynamicKey implements Outbound {
   }
 
   start(): void {
+    if (this.url.startsWith('http:'))
+      this.context.log.warn('the mirror is not HTTPS, so the network can read the list, with its passwords');
+    if (this.copy.value?.bundle) this.signer?.remember(this.copy.value.bundle);
     this.copy.value?.parts.takeOver();
     this.copy.start();
     // However young the saved copy is: a restart is how people ask for the new key.
@@ -123,11 +136,17 @@ class DynamicKey implements Outbound {
     return this.copy.value;
   }
 
-  private fetch(via: Dialer, closing: Cancellation): Promise<Fetched> {
-    const limits = { maxBytes: MAX_BYTES, followsRedirects: true, trust: this.trust };
-    return withTimeout(FETCH_TIMEOUT_MS, closing, (cancellation) =>
+  private async fetch(via: Dialer, closing: Cancellation): Promise<Fetched> {
+    // Over plain HTTP, anybody on the way could send us to a host of the local network.
+    const limits = { maxBytes: MAX_BYTES, followsRedirects: this.url.startsWith('https:'), trust: this.trust };
+    const fetched = await withTimeout(FETCH_TIMEOUT_MS, closing, (cancellation) =>
       fetchVia(via, this.url, { ...limits, cancellation }),
     );
+    if (!this.signer) return fetched;
+    // A forged answer counts as a blocked host, and no unsigned word of it is shown.
+    if (fetched.status !== 200) throw new Error(`the mirror answered with status ${fetched.status}`);
+    this.signer.refuseOlder(this.signer.verify(fetched.body));
+    return fetched;
   }
 
   /** A host that is blocked may still be reached through the last good key. */
@@ -151,7 +170,8 @@ class DynamicKey implements Outbound {
   private async build(bytes: Buffer): Promise<Key> {
     const { log, counters, dialersOf } = this.context;
     try {
-      const { translation, tcp, udp } = await this.parse(bytes);
+      const bundle = this.signer?.verify(bytes);
+      const { translation, tcp, udp } = await this.parse(bundle ? Buffer.from(bundle.list) : bytes);
       if (wantsSessions(this.sessions)) putInSessions(translation.config, tcp, this.sessions);
       const parts = new Parts(log, counters, this.copy.value?.parts);
       const dialerOf = dialersOf(translation.config, parts);
@@ -161,7 +181,8 @@ class DynamicKey implements Outbound {
         udp: (wantsSessions(this.sessions) ? way : await dialerOf(udp)).dialer,
         warmUp: () => void way.warmUp?.().catch(() => {}),
         parts,
-        identity: JSON.stringify([translation.config, tcp, udp]),
+        identity: JSON.stringify([translation.config, tcp, udp, bundle?.serial]),
+        bundle,
         warnings: translation.warnings.slice(0, MAX_LOGGED_WARNINGS).map(formatProblem),
       };
     } catch (error) {
@@ -171,12 +192,14 @@ class DynamicKey implements Outbound {
     }
   }
 
-  private adopt({ parts, identity, warnings, warmUp }: Key): void {
+  private adopt({ parts, identity, warnings, warmUp, bundle }: Key): void {
+    if (bundle) this.signer?.remember(bundle);
     parts.takeOver();
     if (this.isWarm) warmUp();
     if (identity === this.announced) return;
     this.announced = identity;
-    this.context.log.info('fetched a dynamic key');
+    if (bundle) this.context.log.info('fetched a signed list', { serial: bundle.serial });
+    else this.context.log.info('fetched a dynamic key');
     for (const note of warnings) this.context.log.warn('mind the dynamic key', { note });
   }
 }

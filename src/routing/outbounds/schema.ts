@@ -74,6 +74,7 @@ export const groupOutbound = z.strictObject({
 export const dynamicOutbound = z.strictObject({
   type: z.literal('dynamic'),
   url: z.string().describe('The dynamic key: ssconf://… or https://….'),
+  signedBy: path.optional().describe('A public key. The URL is then a mirror of a bundle that it has signed.'),
   refresh: delay.optional().describe('How often to fetch it. Default: 1h.'),
   ca: path.optional().describe("The certificates to trust, in PEM. Default: Node's own."),
   allowStreamCipher: z.boolean().optional().describe('Lets the document name a stream cipher. Default: false.'),
