@@ -1,8 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { networkInterfaces } from 'node:os';
-import { codeOf, UsageError } from '../base/errors.ts';
+import { codeOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
-import { parseHost } from '../net/address.ts';
 import { canonicalHost, ipFamily, isLoopback, isUnspecified } from '../net/ip.ts';
 import { sockets } from '../net/sockets/index.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
@@ -45,12 +44,7 @@ function interfaceHosts(): string[] {
   }
 }
 
-export function parseLinkHost(text: string): string {
-  const host = parseHost(text);
-  if (isUnspecified(host))
-    throw new UsageError(`no client can reach ${host}: give the server's public name or address`);
-  return host;
-}
+export { parseLinkHost } from '../net/address.ts';
 
 /** The host for links when none was given. Asking a service for our address would tell it that a server is here. */
 export function guessHost(bound: string, log: Log, localHosts = interfaceHosts()): string {

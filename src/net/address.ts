@@ -1,7 +1,7 @@
 import { UsageError } from '../base/errors.ts';
 import { NetError } from './errors.ts';
 import type { Parsed } from './gather.ts';
-import { canonicalHost, ipBytes, ipFamily, isLoopback, readIpv4, readIpv6, writeIpv4 } from './ip.ts';
+import { canonicalHost, ipBytes, ipFamily, isLoopback, isUnspecified, readIpv4, readIpv6, writeIpv4 } from './ip.ts';
 
 /** `host` is a name, or an IP address as `canonicalHost` spells it, without brackets. */
 export interface Address {
@@ -29,6 +29,13 @@ export function parseHost(text: string): string {
   if (ipFamily(bare) !== 0) return canonicalHost(bare);
   if (/^(?=.{1,254}$)([\w-]{1,63}\.)*[\w-]{1,63}\.?$/.test(text) && !/^[\d.]+$/.test(text)) return text;
   throw new UsageError(`"${text}" is not a host name or an IP address`);
+}
+
+export function parseLinkHost(text: string): string {
+  const host = parseHost(text);
+  if (isUnspecified(host))
+    throw new UsageError(`no client can reach ${host}: give the server's public name or address`);
+  return host;
 }
 
 /** Reads `host:port` or `[IPv6]:port`. With `defaultHost`, the host may be left out, as in `:8388`. */
