@@ -1,0 +1,94 @@
+// POST /api/verify: a code for a key, once.
+import { randomBytes } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { messageOf } from '../../base/errors.ts';
+import { throttled } from '../../base/throttle.ts';
+import { createChaff } from '../../shaping/http-chaff/middleware.ts';
+import { cleanCode, hashSecret, kindOf } from '../invites/codes.ts';
+import { Guesses } from '../invites/guesses.ts';
+import { MAX_BODY_BYTES, Refusal } from '../invites/refusal.ts';
+import { draftKey } from '../keys.ts';
+import { dynamicLinksOf, linkOf } from '../links.ts';
+import type { Operator } from '../operator.ts';
+import type { Routes } from './routes.ts';
+
+const TYPE = 'application/json';
+const BODY_BYTES = 2048;
+
+/** The middleware evens out the wire. Bodies are even too, for a proxy in front that drops unknown headers. */
+function padded(fields: object): string {
+  const room = Math.max(BODY_BYTES - Buffer.byteLength(JSON.stringify({ ...fields, padding: '' })), 0);
+  const padding = randomBytes(3 * Math.floor(room / 4)).toString('base64');
+  return JSON.stringify({ ...fields, padding }) + ' '.repeat(room % 4);
+}
+
+/** A body that is too long is still read to its end, as a decoy's is, but not kept. */
+async function readCode(request: IncomingMessage): Promise<string> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  try {
+    for await (const chunk of request) {
+      size += chunk.length;
+      if (size <= MAX_BODY_BYTES) chunks.push(chunk);
+    }
+    const { code, padding = '', ...unknown } = JSON.parse(new TextDecoder().decode(Buffer.concat(chunks)));
+    const isWellFormed = typeof code === 'string' && typeof padding === 'string' && Object.keys(unknown).length === 0;
+    if (isWellFormed && size <= MAX_BODY_BYTES) return cleanCode(code);
+  } catch {
+    // The parser's message would quote the code.
+  }
+  throw new Refusal('unparsable_request', `send {"code": "…"} as JSON, in ${MAX_BODY_BYTES} bytes at most`);
+}
+
+export function createVerify(operator: Operator): Routes {
+  const { store, log } = operator;
+  const [warnOfGuesses, logFailure] = [throttled(log.warn), throttled(log.error)];
+  const guesses = { short: new Guesses('short'), long: new Guesses('long') };
+  const chaff = createChaff({
+    status: 200,
+    responder: () => ({ type: TYPE, body: padded({}) }),
+    minDelayMs: 200,
+    onExposed: (by) => log.debug('a reply to an invite stood out', { by }),
+  });
+
+  async function redeem(request: IncomingMessage): Promise<string> {
+    const address = request.socket.remoteAddress ?? '';
+    const code = await readCode(request);
+    const [settings, node] = await Promise.all([store.settings(), operator.node()]);
+    const hash = hashSecret(settings.hashKey, code);
+    const claim = await guesses[kindOf(code) ?? 'short'].attempt(address, hash, () =>
+      store.claimInvite(hash, Date.now(), ({ terms }) => draftKey(settings, terms)),
+    );
+    if ('refusal' in claim) {
+      if (claim.refusal === 'expired') throw new Refusal('code_expired', 'that code has expired');
+      throw new Refusal('code_invalid', 'that code is wrong, or has been used');
+    }
+    log.info('an invite was redeemed', { key: claim.key.id });
+    // The code is spent, so the key goes out whatever happens here.
+    await operator.settled().catch((error) => logFailure('a new key is not served yet', { error: messageOf(error) }));
+    return dynamicLinksOf(claim.key, node).dynamicUrl ?? linkOf(claim.key, node, settings);
+  }
+
+  function asRefusal(error: unknown): Refusal {
+    if (!(error instanceof Refusal)) {
+      logFailure('cannot redeem an invite', { error: messageOf(error) });
+      return new Refusal('internal_server_error', 'the server failed');
+    }
+    if (error.errorCode === 'quota_exceeded') warnOfGuesses('refusing invite codes after too many attempts');
+    return error;
+  }
+
+  async function answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const { status, headers, body } = await redeem(request).then(
+      (accessUrl) => ({ status: 200, headers: {}, body: { accessUrl } }),
+      asRefusal,
+    );
+    response.writeHead(status, { 'content-type': TYPE, 'cache-control': 'no-store', ...headers }).end(padded(body));
+  }
+
+  return (request, response) =>
+    new Promise((resolve) => {
+      response.once('close', resolve);
+      chaff.middleware(request, response, () => resolve(answer(request, response)));
+    });
+}
