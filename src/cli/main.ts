@@ -18,6 +18,8 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   init: async () => (await import('./init.ts')).addInit,
   link: async () => (await import('./link.ts')).addLink,
   key: async () => (await import('./key.ts')).addKeyCommands,
+  addInviteCommands,
+  addRedeem,
   block: async () => (await import('./block.ts')).addBlock,
   bundle: async () => (await import('./bundle.ts')).addBundle,
   audit: async () => (await import('./audit.ts')).addAudit,
