@@ -18,6 +18,7 @@ import {
 import { list, rule } from '../routing/rules/schema.ts';
 import { sessionFields } from '../shaping/schema.ts';
 import { manager, managerAddress } from './manager-schema.ts';
+import { metrics } from './metrics-schema.ts';
 
 type Extended<Schemas extends readonly z.ZodObject[], Extra extends z.ZodRawShape> = {
   [Index in keyof Schemas]: z.ZodObject<Schemas[Index]['shape'] & Extra, z.core.$strict>;
@@ -80,6 +81,7 @@ export const configSchema = z.strictObject({
   udp: udp.optional().describe('Bounds on UDP mappings.'),
   manager: manager.optional().describe('Adds and removes Shadowsocks ports on request, as ss-manager does.'),
   reportTo: managerAddress.optional().describe('A manager that is told the traffic of each Shadowsocks port.'),
+  metrics: metrics.optional().describe('Serves metrics for Prometheus, and a health check.'),
   user: z.string().min(1).optional().describe('The user to become once every port listens, by name or number.'),
   log: log.optional().describe('What is logged, and where.'),
 });

@@ -59,7 +59,11 @@ async function withPlan<T>(config: Config, log: Log, use: (plan: Plan) => Promis
 
 /** Builds everything, and neither listens nor fetches. Throws what starting would, short of a port that is taken. */
 export async function checkConfig(config: Config, log: Log): Promise<void> {
-  await withPlan(config, log, async () => {});
+  await withPlan(config, log, async ({ parts }) => {
+    if (!config.metrics) return;
+    const { metricsService } = await import('./metrics/service.ts');
+    await metricsService(config, parts, () => Promise.reject(new Error('a check serves nobody')));
+  });
   if (!config.manager && config.reportTo === undefined) return;
   await (await import('./manager/check.ts')).checkManagement(config, log, checkConfig);
 }

@@ -25,6 +25,8 @@ export interface Service {
   readonly socketOptions: SocketOptions;
   readonly front?: Front;
   readonly handshakeMs: number;
+  /** For a listener of our own, whose connections are no clients'. */
+  readonly isUncounted?: boolean;
   readonly log: Log;
   admitsSource(host: string): boolean;
   close(): void;
@@ -71,7 +73,7 @@ export class TcpDoor implements Door {
 
   serve(service: Service): void {
     this.service = service;
-    this.lobby ??= new Lobby(service.handshakeMs, this.counters);
+    this.lobby ??= new Lobby(this.address, service.handshakeMs, this.counters);
     this.lobby.waiting.setTime(service.handshakeMs);
     for (const stream of this.early.splice(0)) if (!stream.closed) this.accept(stream);
   }
@@ -87,7 +89,7 @@ export class TcpDoor implements Door {
     if (!service || !lobby) this.early.push(stream);
     else if (!service.admitsSource(stream.remote.host)) stream.abort();
     else {
-      service.inbound.acceptStream?.(stream, lobby.enter(stream)).catch((error) => {
+      service.inbound.acceptStream?.(stream, lobby.enter(stream, !service.isUncounted)).catch((error) => {
         // A system error's message may hold the destination. One without a code is a fault of ours.
         const code = codeOf(error);
         if (code) service.log.debug('a connection failed', { cause: code });

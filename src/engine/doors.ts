@@ -159,6 +159,11 @@ export class Doors {
     this.counters = counters;
   }
 
+  /** Listening sockets. */
+  get size(): number {
+    return this.doors.size;
+  }
+
   get inbounds(): ReadonlyMap<string, Address> {
     return this.addresses;
   }

@@ -13,13 +13,15 @@ import type { Sockets } from '../net/sockets/types.ts';
 import { HISTORY_SALTS, Replays } from '../protocols/shadowsocks/replays.ts';
 import { createSystemResolver } from '../routing/dns/system.ts';
 import { Limiter } from '../routing/limits/limiter.ts';
-import type { Usage } from '../routing/limits/usage.ts';
+import type { Traffic, Usage } from '../routing/limits/usage.ts';
 import { MappingTable } from '../routing/mappings.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
-import { amend } from './amend.ts';
+import { amend, type LoneInbounds } from './amend.ts';
 import type { Service } from './door.ts';
 import { Doors } from './doors.ts';
+import { type KeyChanges, LiveKeys } from './live-keys.ts';
 import type { Management } from './manager/management.ts';
+import { METRICS, type Snapshot } from './metrics/snapshot.ts';
 import { Parts } from './parts.ts';
 import { buildPlan, type Plan, type Surroundings } from './plan.ts';
 
@@ -40,6 +42,7 @@ export class Engine {
   /** Bytes up and down, by key, inbound and range of clients. */
   readonly usage: Usage;
   private readonly limiter: Limiter;
+  private readonly liveKeys: LiveKeys;
   private readonly log: Log;
   private readonly journal: SaltJournal | undefined;
   private readonly system = createSystemResolver();
@@ -47,6 +50,7 @@ export class Engine {
   private readonly doors: Doors;
   private plan: Plan | undefined;
   private management: Management | undefined;
+  private hasMetrics = false;
   private user: string | undefined;
   private lastTried: ReadonlySet<string> = new Set();
   /** Reloads and the stop take turns. */
@@ -58,11 +62,13 @@ export class Engine {
     this.counters = counters;
     this.usage = limiter.usage;
     this.limiter = limiter;
+    this.liveKeys = new LiveKeys(limiter, options.log);
     this.journal = journal;
     this.doors = new Doors(options.log, counters);
     this.around = {
       policy: new TargetPolicy(),
       limiter,
+      liveKeys: this.liveKeys,
       table: new MappingTable(counters),
       replays: new Replays(journal?.filter),
       routes: () => (this.plan as Plan).routes,
@@ -88,6 +94,16 @@ export class Engine {
     return [...new Set([...(this.plan?.parts.files ?? []), ...this.lastTried])];
   }
 
+  /** What has been counted since the start. */
+  async measure(): Promise<Snapshot> {
+    return {
+      ...this.counters.tallies.measures(),
+      events: this.counters.snapshot(),
+      keys: this.plan?.keys.credentials.size ?? 0,
+      ports: this.doors.size - Number(this.hasMetrics),
+    };
+  }
+
   /** Refuses `port` as a target on every address of this machine. */
   protect(port: number): void {
     this.around.policy.protect(port);
@@ -101,6 +117,26 @@ export class Engine {
   /** Applies the difference. If it rejects, nothing has changed. */
   reload(config: Config): Promise<void> {
     return this.inTurn(() => this.apply(config));
+  }
+
+  /** Puts `after` in place of `before`, and leaves the rest of the config alone. If it rejects, nothing has changed. */
+  amend(before: LoneInbounds, after: LoneInbounds): Promise<void> {
+    return this.inTurn(() => amend(this.plan as Plan, before, after, this.doors, this.around));
+  }
+
+  /** Takes effect at once, even during a reload or the drain. */
+  changeKeys(changes: KeyChanges): void {
+    this.liveKeys.change(changes, (this.plan as Plan).keys.limits);
+  }
+
+  /** What the live keys have relayed since the last call. */
+  takeUsage(): Map<string, Traffic> {
+    return this.liveKeys.takeUsage();
+  }
+
+  /** `listener` hears of each live key that has used up its allowance. */
+  onSpent(listener: (id: string) => void): void {
+    this.limiter.onCapped((id) => queueMicrotask(() => listener(id)));
   }
 
   /** Stops accepting, gives connections `drainMs` to finish, and resets the rest. A later call may shorten that. */
@@ -142,9 +178,12 @@ export class Engine {
     const parts = new Parts(this.log, this.counters, before?.parts);
     this.lastTried = parts.files;
     const plan = await buildPlan(config, parts, this.around);
+    const metrics = config.metrics
+      ? [await (await import('./metrics/service.ts')).metricsService(config, parts, () => this.measure())]
+      : [];
     const account = before ? undefined : accountOf(config.user);
     if (account) await loadAllNow();
-    const switchOver = await this.doors.prepare([...plan.services, ...own], this.around.systemResolver);
+    const switchOver = await this.doors.prepare([...plan.services, ...own, ...metrics], this.around.systemResolver);
     // Before any client is served, and before any part starts a program or writes a file.
     if (account) becomeAccount(account, this.log);
 
@@ -154,9 +193,11 @@ export class Engine {
     for (const [credential, id] of before?.keys.credentials ?? []) {
       if (!plan.keys.credentials.has(credential)) this.limiter.endKey(id);
     }
-    this.limiter.configure(plan.limits);
+    this.limiter.configure({ ...plan.limits, keys: new Map([...plan.limits.keys, ...this.liveKeys.limits]) });
     parts.takeOver();
     switchOver();
+    this.hasMetrics = metrics.length > 0;
+    if (this.hasMetrics) this.protect(this.address(METRICS).port);
     // Each outbound logs its own failures.
     this.warmedUp().catch(() => {});
   }

@@ -6,18 +6,21 @@ import type { Address } from '../net/address.ts';
 import type { Arrival } from '../net/inbound.ts';
 import { onShortage } from '../net/sockets/descriptors.ts';
 import type { TcpStream } from '../net/sockets/types.ts';
+import { Visit } from '../net/visit.ts';
 
 /** Beyond this, the one that has waited longest is closed. */
 const MAX_WAITING = 16_384;
 
 class Guest extends Waiter implements Arrival {
   readonly stream: TcpStream;
+  readonly visit: Visit | undefined;
   private readonly lobby: Lobby;
 
-  constructor(lobby: Lobby, stream: TcpStream) {
+  constructor(lobby: Lobby, stream: TcpStream, visit: Visit | undefined) {
     super();
     this.lobby = lobby;
     this.stream = stream;
+    this.visit = visit;
   }
 
   get source(): Address {
@@ -29,7 +32,9 @@ class Guest extends Waiter implements Arrival {
   }
 
   admit(): void {
-    if (!this.stream.closed) this.lobby.admitted.push(this);
+    if (this.stream.closed) return;
+    this.lobby.admitted.push(this);
+    this.visit?.admit();
   }
 
   dismiss(): void {
@@ -37,11 +42,13 @@ class Guest extends Waiter implements Arrival {
   }
 
   onDeadline(): void {
+    if (this.visit) this.visit.isOverdue = true;
     this.stream.close();
   }
 
   onStreamClosed(): void {
     this.chain?.remove(this);
+    this.visit?.close(this.lobby.address);
     this.lobby.checkEmpty();
   }
 }
@@ -55,19 +62,22 @@ onShortage(() => {
 });
 
 export class Lobby {
+  readonly address: Address;
   readonly waiting: Deadlines<Guest>;
   readonly admitted = new Chain<Guest>();
   private readonly counters: Counters;
   private onEmpty: (() => void) | undefined;
 
-  constructor(timeoutMs: number, counters: Counters) {
+  constructor(address: Address, timeoutMs: number, counters: Counters) {
+    this.address = address;
     this.waiting = new Deadlines(timeoutMs);
     this.counters = counters;
     lobbies.add(this);
   }
 
-  enter(stream: TcpStream): Arrival {
-    const guest = new Guest(this, stream);
+  enter(stream: TcpStream, isCounted: boolean): Arrival {
+    const visit = isCounted ? new Visit(this.counters.tallies, stream, stream.remote.host) : undefined;
+    const guest = new Guest(this, stream, visit);
     stream.owner = guest;
     this.makeWait(guest);
     return guest;

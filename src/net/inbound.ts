@@ -1,14 +1,19 @@
 import type { Context } from '../base/context.ts';
+import type { Counters } from '../base/counters.ts';
+import type { Tally } from '../base/tally.ts';
 import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { Binding } from './dialer.ts';
 import type { PacketConn, Peer } from './packets.ts';
 import type { Stream } from './stream.ts';
+import type { Visit } from './visit.ts';
 
 /** Who asks. `key` is the id of the key, or the name of the user, that authenticated. */
 export interface Origin {
   readonly source: Address;
   readonly key?: string;
+  /** What it authenticated with. That can be revoked while its id lives on with another password. */
+  readonly proof?: { readonly isRevoked?: boolean };
 }
 
 /** Who asks, for where. */
@@ -16,6 +21,8 @@ export interface Flow extends Origin {
   readonly target: Address;
   /** Whether the client's first bytes have come already. */
   readonly hasData?: boolean;
+  /** The client's connection, if it carries this flow alone. */
+  readonly visit?: Visit;
 }
 
 /** The inbound's half of a UDP mapping. It may hold the protocol's state for that client. */
@@ -27,6 +34,8 @@ export interface MappingClient {
 /** One client's full-cone UDP association. It closes by itself when it expires or is evicted. */
 export interface Mapping {
   readonly client: MappingClient;
+  /** It counts the payload. Only the inbound knows the bytes on the wire. */
+  readonly tally: Tally;
   send(bytes: Buffer, target: Address): void;
   close(): void;
 }
@@ -47,6 +56,7 @@ export interface Tab {
 export interface Router {
   /** Whether any outbound that this inbound can reach carries datagrams. */
   readonly carriesPackets: boolean;
+  readonly counters: Counters;
   connect(flow: Flow, cancellation: Cancellation): Promise<Stream>;
   /** Rejects with EUNSUPPORTED when the outbound cannot accept connections. */
   bind(flow: Flow, cancellation: Cancellation): Promise<Binding>;
@@ -62,6 +72,8 @@ export interface Router {
 export interface Arrival {
   readonly source: Address;
   readonly local: Address;
+  /** Absent where connections are not counted. */
+  readonly visit?: Visit;
   /** The client has made a valid request: lifts the deadline. */
   admit(): void;
   /** The client has no request under way any more: starts a new deadline. */

@@ -1,3 +1,4 @@
+import type { Volume } from '../base/tally.ts';
 import { NetError } from './errors.ts';
 import { copyOf } from './scratch.ts';
 
@@ -24,6 +25,8 @@ export abstract class Stream {
   error: Error | undefined;
   /** Told of the close whatever handler is attached. For the one who made or accepted the stream. */
   owner: { onStreamClosed(): void } | undefined;
+  /** Where its bytes are counted, if anywhere. */
+  volume: Volume | undefined;
 
   private handler: StreamHandler | undefined;
   private paused = true;
@@ -95,6 +98,7 @@ export abstract class Stream {
   /** `bytes` is borrowed, and always taken whole. After false, wait for `onDrain` before writing more. */
   write(bytes: Buffer): boolean {
     if (this.closed || this.outgoing !== 'open') return false;
+    if (this.volume) this.volume.sent += bytes.length;
     return bytes.length === 0 || this.send(bytes);
   }
 
@@ -124,6 +128,7 @@ export abstract class Stream {
 
   protected deliver(bytes: Buffer): void {
     if (this.closed || bytes.length === 0) return;
+    if (this.volume) this.volume.received += bytes.length;
     if (!this.paused) this.handler?.onData(bytes);
     else if (this.held) this.held.push(Buffer.from(bytes));
     else this.held = [Buffer.from(bytes)];

@@ -1,9 +1,11 @@
 // The one table of UDP mappings, whatever the protocol.
 import type { Counters } from '../base/counters.ts';
+import type { Tally } from '../base/tally.ts';
 import type { Address } from '../net/address.ts';
-import type { Mapping, MappingClient } from '../net/inbound.ts';
+import type { Mapping, MappingClient, Origin } from '../net/inbound.ts';
 import type { PacketConn, PacketHandler } from '../net/packets.ts';
 import { SOCKET_BUDGET } from '../net/sockets/descriptors.ts';
+import { statusOfAddress } from './refusals.ts';
 
 const TICK_MS = 1000;
 const DNS_PORT = 53;
@@ -31,6 +33,8 @@ export function mappingLimits({
 class Entry implements Mapping, PacketHandler {
   readonly client: MappingClient;
   readonly owner: string;
+  readonly tally: Tally;
+  readonly host: string;
   activeAt: number;
   /** Queries still unanswered, for as long as the mapping has carried nothing but DNS. */
   dnsQueries: number | undefined = 0;
@@ -39,8 +43,17 @@ class Entry implements Mapping, PacketHandler {
   private readonly onClosed: () => void;
   private closed = false;
 
-  constructor(table: MappingTable, owner: string, client: MappingClient, conn: PacketConn, onClosed: () => void) {
+  constructor(
+    table: MappingTable,
+    owner: string,
+    client: MappingClient,
+    conn: PacketConn,
+    onClosed: () => void,
+    origin: Origin | undefined,
+  ) {
     this.table = table;
+    this.host = origin?.source.host ?? '';
+    this.tally = table.counters.tallies.of(origin?.key, this.host);
     this.owner = owner;
     this.client = client;
     this.conn = conn;
@@ -53,12 +66,19 @@ class Entry implements Mapping, PacketHandler {
     if (this.closed) return;
     if (this.dnsQueries !== undefined) this.dnsQueries = target.port === DNS_PORT ? this.dnsQueries + 1 : undefined;
     if (this.activeAt !== this.table.now) this.table.refresh(this);
-    if (!this.conn.send(bytes, target)) this.table.counters.add('udp.dropped');
+    if (this.conn.send(bytes, target)) {
+      this.tally.passed++;
+      this.tally.udp.target.sent += bytes.length;
+    } else {
+      this.table.counters.add('udp.dropped');
+      this.tally.drop(statusOfAddress(target) ?? 'ERR_WRITE');
+    }
   }
 
   onPacket(bytes: Buffer, from: Address): void {
     if (this.closed) return;
     if (this.activeAt !== this.table.now) this.table.refresh(this);
+    this.tally.udp.target.received += bytes.length;
     if (!this.client.reply(bytes, from)) this.table.counters.add('udp.droppedReply');
     if (this.dnsQueries && from.port === DNS_PORT && --this.dnsQueries === 0) this.close();
   }
@@ -96,7 +116,7 @@ export class MappingTable {
   }
 
   /** Takes over `conn`. When there is no room, the mapping that has been idle longest gives way. */
-  open(owner: string, client: MappingClient, conn: PacketConn, onClosed: () => void): Mapping {
+  open(owner: string, client: MappingClient, conn: PacketConn, onClosed: () => void, origin?: Origin): Mapping {
     const own = this.byOwner.get(owner) ?? new Set();
     const full =
       own.size >= this.limits.mostForAnOwner ? own : this.all.size >= this.limits.most ? this.all : undefined;
@@ -108,7 +128,9 @@ export class MappingTable {
       this.now = performance.now();
       this.timer = setInterval(() => this.tick(), TICK_MS).unref();
     }
-    const entry = new Entry(this, owner, client, conn, onClosed);
+    const entry = new Entry(this, owner, client, conn, onClosed, origin);
+    this.counters.tallies.mappingsAdded++;
+    entry.tally.enter(entry.host);
     this.all.add(entry);
     this.byOwner.set(owner, own.add(entry));
     return entry;
@@ -121,6 +143,8 @@ export class MappingTable {
 
   remove(entry: Entry): void {
     this.all.delete(entry);
+    this.counters.tallies.mappingsRemoved++;
+    entry.tally.leave(entry.host);
     const own = this.byOwner.get(entry.owner);
     if (own?.delete(entry) && own.size === 0) this.byOwner.delete(entry.owner);
   }

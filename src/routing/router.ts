@@ -12,12 +12,13 @@ import type { Passage } from './dns/forwarder.ts';
 import type { Limiter } from './limits/limiter.ts';
 import { overLimit } from './limits/meter.ts';
 import type { MappingTable } from './mappings.ts';
+import { statusOfAddress } from './refusals.ts';
 import { type PacketParts, RoutedPackets } from './routed-packets.ts';
 import { type Route, Steering, type SteeringParts } from './steering.ts';
 
 export interface RouterParts extends SteeringParts {
-  /** For each id that this inbound authenticates, its text in `Routes.credentials`. */
-  readonly credentials: ReadonlyMap<string, string>;
+  /** For each id that this inbound authenticates, its text in `Routes.credentials`. Nothing if no config lists them. */
+  readonly credentials: ReadonlyMap<string, string> | undefined;
   readonly limiter: Limiter;
   readonly table: MappingTable;
   /** This inbound's entries of `table`, by its own ids. */
@@ -50,7 +51,9 @@ export class InboundRouter implements Router, PacketParts {
   }
 
   admits(origin: Origin): boolean {
-    return this.isCurrent(origin) && this.parts.limiter.admits(this.parts.inbound, origin);
+    if (this.isCurrent(origin) && this.parts.limiter.admits(this.parts.inbound, origin)) return true;
+    this.counters.add('limits.refused');
+    return false;
   }
 
   async connect(flow: Flow, cancellation: Cancellation): Promise<Stream> {
@@ -62,6 +65,10 @@ export class InboundRouter implements Router, PacketParts {
       return this.metered(flow, await route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation)));
     } catch (error) {
       if (!cancellation.reason) this.report(error, route);
+      if (flow.visit) {
+        const isRefused = codeOf(error) === 'EBLOCKED';
+        flow.visit.status = isRefused ? ((route && statusOfAddress(flow.target)) ?? 'ERR_BLOCKED') : 'ERR_CONNECT';
+      }
       throw error;
     }
   }
@@ -91,7 +98,7 @@ export class InboundRouter implements Router, PacketParts {
     if (!this.admits(origin)) return undefined;
     const { inbound, limiter, table, mappings } = this.parts;
     const conn = limiter.meterPackets(inbound, origin, new RoutedPackets(this, origin));
-    const mapping = table.open(ownerOf(origin), client, conn, () => mappings.delete(id));
+    const mapping = table.open(ownerOf(origin), client, conn, () => mappings.delete(id), origin);
     mappings.set(id, mapping);
     return mapping;
   }
@@ -104,7 +111,8 @@ export class InboundRouter implements Router, PacketParts {
   }
 
   /** A client that was accepted before a reload is judged by the keys from before it, so this is asked as well. */
-  private isCurrent({ key }: Origin): boolean {
+  private isCurrent({ key, proof }: Origin): boolean {
+    if (!this.parts.credentials) return !proof?.isRevoked;
     return key === undefined || this.steering.routes.credentials.has(this.parts.credentials.get(key) ?? '');
   }
 
@@ -114,10 +122,15 @@ export class InboundRouter implements Router, PacketParts {
     return route;
   }
 
-  private metered(origin: Origin, upstream: Stream): Stream {
-    if (this.isCurrent(origin)) return this.parts.limiter.meterStream(this.parts.inbound, origin, upstream);
-    upstream.abort();
-    throw overLimit();
+  private metered(flow: Flow, upstream: Stream): Stream {
+    if (!this.isCurrent(flow)) {
+      upstream.abort();
+      throw overLimit();
+    }
+    const stream = this.parts.limiter.meterStream(this.parts.inbound, flow, upstream);
+    stream.volume = this.counters.tallies.of(flow.key, flow.source.host).tcp.target;
+    if (flow.visit) flow.visit.upstream = stream;
+    return stream;
   }
 
   /** A target that fails is the client's business. A proxy that fails is the user's. */

@@ -1,5 +1,6 @@
 import { ConfigError, codeOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
+import type { Volume } from '../../base/tally.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
 import { discard, gather } from '../../net/gather.ts';
@@ -15,7 +16,7 @@ import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from
 import type { Replays } from './replays.ts';
 import type { ShadowsocksInboundOptions } from './schema.ts';
 import type { SealedStream } from './sealed-stream.ts';
-import { isWeak, parseSecret, parseStreamSecret, type Secret } from './secret.ts';
+import { isWeak, parseSecret, parseStreamSecret, type Secret, WEAK_PASSWORD } from './secret.ts';
 import { ServerStream } from './server-stream.ts';
 import { isSessionTarget } from './session-target.ts';
 import { isTimely } from './timestamp.ts';
@@ -44,12 +45,15 @@ export interface ServerContext extends InboundContext {
   /** Loads what serves datagram links. */
   links(options: ShadowsocksInboundOptions): Promise<LinkAcceptor>;
   readonly replays: Replays;
+  /** In place of the keys of the options. Its owner changes it while the inbound runs. */
+  readonly ring?: KeyRing;
 }
 
 /** Seals replies for one client, and sends them to where its last valid datagram came from. */
 class DatagramClient implements MappingClient {
   peer: Peer;
   socket: PacketConn;
+  wire: Volume | undefined;
   private readonly secret: Secret;
   private readonly replays: Replays;
   private readonly session: SessionSealer | undefined;
@@ -67,6 +71,7 @@ class DatagramClient implements MappingClient {
     const sealed =
       this.session?.seal(from, data, out) ?? sealSalted(this.secret, from, data, out, this.replays.datagramSalts);
     const sent = this.socket.send(sealed, this.peer);
+    if (sent && this.wire) this.wire.sent += sealed.length;
     returnScratch(out);
     return sent;
   }
@@ -81,7 +86,7 @@ class Server {
   private readonly warn: Log['warn'];
 
   constructor(options: ShadowsocksInboundOptions, context: ServerContext) {
-    this.ring = readKeys(options, context.log);
+    this.ring = context.ring ?? readKeys(options, context.log);
     this.options = options;
     this.context = context;
     this.warn = throttled(context.log.warn);
@@ -89,8 +94,9 @@ class Server {
 
   /** Whatever goes wrong before a valid request, nothing is sent, and the input is drained until the deadline. */
   async acceptStream(raw: Stream, arrival: Arrival): Promise<void> {
-    const { source } = arrival;
+    const { source, visit } = arrival;
     const { counters, replays, router } = this.context;
+    if (visit) visit.status = 'ERR_CIPHER';
     let found: Found<RequestHead>;
     try {
       found = await this.readHead(raw, source.host);
@@ -98,9 +104,14 @@ class Server {
       counters.add('shadowsocks.unknownKey');
       return discard(raw);
     }
-    if (!this.isFirstUse(found, source.host)) return discard(raw);
-
     const { key, opened: head } = found;
+    if (!this.isFirstUse(found, source.host)) {
+      if (visit) visit.status = replays.isReflected(key, head.salt) ? 'ERR_REPLAY_SERVER' : 'ERR_REPLAY_CLIENT';
+      return discard(raw);
+    }
+    if (visit) visit.status = 'ERR_READ_ADDRESS';
+    visit?.identify(key.id);
+
     const stream = new ServerStream(raw, arrival, key, head, replays);
     let target: Address;
     try {
@@ -111,16 +122,22 @@ class Server {
     }
     if (stream.closed) return;
     stream.admit();
-    if (isSessionTarget(target)) return this.acceptSession(stream, { source, key: key.id });
-    await forward(stream, { source, key: key.id, target, hasData: stream.hasData }, router);
+    if (isSessionTarget(target)) return this.acceptSession(stream, { source, key: key.id, proof: key });
+    await forward(stream, { source, key: key.id, proof: key, target, hasData: stream.hasData, visit }, router);
   }
 
   acceptPacket(sealed: Buffer, from: Peer, socket: PacketConn): void {
     const out = borrowScratch();
     try {
+      const { tallies } = this.context.counters;
+      const startedAt = tallies.searchClock();
       const found = this.ring.findForDatagram(from.host, sealed, out);
-      if (!found) this.context.counters.add('shadowsocks.unknownDatagramKey');
-      else if (this.isFreshDatagram(found)) this.pass(found, sealed.length, from, socket);
+      tallies.noteSearch('udp', found !== undefined, tallies.searchClock() - startedAt);
+      if (!found) {
+        this.context.counters.add('shadowsocks.unknownDatagramKey');
+        tallies.refuseDatagram(undefined, from.host, sealed.length, 'ERR_CIPHER');
+      } else if (this.isFreshDatagram(found)) this.pass(found, sealed.length, from, socket);
+      else tallies.refuseDatagram(undefined, from.host, sealed.length, 'ERR_REPLAY_CLIENT');
     } finally {
       returnScratch(out);
     }
@@ -150,9 +167,14 @@ class Server {
   }
 
   private readHead(raw: Stream, host: string): Promise<Found<RequestHead>> {
+    const { tallies } = this.context.counters;
     let tried = 0;
     return gather(raw, this.ring.longestHead, (bytes) => {
+      const startedAt = tallies.searchClock();
       const found = this.ring.findForStream(host, bytes, tried);
+      if (found || bytes.length >= this.ring.longestHead) {
+        tallies.noteSearch('tcp', found !== undefined, tallies.searchClock() - startedAt);
+      }
       tried = bytes.length;
       return found && { value: found, end: requestHeadBytes(found.key.secret) };
     });
@@ -190,7 +212,7 @@ class Server {
     from: Peer,
     socket: PacketConn,
   ): void {
-    const { router, replays } = this.context;
+    const { router, replays, counters } = this.context;
     this.ring.markUsed(key, from.host);
     // A 2022 session keeps its mapping when the client's address changes.
     const session = 'session' in opened ? opened.session : undefined;
@@ -207,8 +229,13 @@ class Server {
         { source: from, key: key.id },
         new DatagramClient(key.secret, session, replays, from, socket),
       );
-    if (!mapping) return;
+    if (!mapping) {
+      counters.tallies.refuseDatagram(key.id, from.host, size, 'ERR_BLOCKED');
+      return;
+    }
     const client = mapping.client as DatagramClient;
+    client.wire = mapping.tally.udp.client;
+    client.wire.received += size;
     client.peer = from;
     client.socket = socket;
     mapping.send(opened.data, opened.address);
@@ -224,7 +251,7 @@ function readKeys(options: ShadowsocksInboundOptions, log: Log): KeyRing {
   if (long) throw new UsageError(`key "${long.id}" has several identity keys, and a server takes one`);
   const weak = keys.filter(({ secret }) => isWeak(secret));
   if (weak[0]) {
-    log.warn('a weak password can be guessed from one recorded connection: use a generated one', {
+    log.warn(WEAK_PASSWORD, {
       key: weak[0].id,
       others: weak.length > 1 ? weak.length - 1 : undefined,
     });

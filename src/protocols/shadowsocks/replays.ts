@@ -43,6 +43,11 @@ export class Replays {
     return this.history.add(salt) || performance.now() - this.startedAt > STAMP_LIFE_MS;
   }
 
+  /** Whether it is marked as the salt of one of our own responses. */
+  isReflected(key: Key, salt: Buffer): boolean {
+    return key.secret.method.edition === 2017 && markOf(key)?.isOn(salt) === true;
+  }
+
   /** For a stream cipher, whose connections and datagrams look alike: either could be replayed as the other. */
   admitIv(iv: Buffer, network: 'tcp' | 'udp'): boolean {
     if (network === 'tcp') return !this.datagramIvs?.has(iv) && this.history.add(iv);

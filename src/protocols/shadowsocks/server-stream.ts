@@ -46,7 +46,10 @@ export class ServerStream extends SealedStream {
       return;
     }
     this.opener?.dropPartial();
-    if (this.admitted) this.arrival.dismiss();
+    if (this.admitted) {
+      this.arrival.dismiss();
+      if (this.arrival.visit) this.arrival.visit.status = 'ERR_RELAY_CLIENT';
+    }
     discard(this.inner);
   }
 }

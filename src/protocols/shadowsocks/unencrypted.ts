@@ -42,20 +42,26 @@ export function unencryptedServer(
   return {
     async acceptStream(stream, arrival) {
       const target = await gather(stream, MAX_ADDRESS_BYTES, readAddress);
+      const { source, visit } = arrival;
+      visit?.identify(key);
       arrival.admit();
-      await forward(stream, { source: arrival.source, key, target, hasData: stream.hasData }, router);
+      await forward(stream, { source, key, target, hasData: stream.hasData, visit }, router);
     },
     acceptPacket(bytes, from, socket) {
       const { address, data } = unwrap(bytes);
       const reply = (answer: Buffer, sender: Address): boolean => {
         const out = borrowScratch();
-        const sent = socket.send(wrap(sender, answer, out), from);
+        const wrapped = wrap(sender, answer, out);
+        const sent = socket.send(wrapped, from);
+        if (sent && mapping) mapping.tally.udp.client.sent += wrapped.length;
         returnScratch(out);
         return sent;
       };
       // Unlike the id of a sealed key's mapping, whose client is of another kind, after a change of method.
       const id = `none ${formatAddress(from)} ${key}`;
-      (router.findMapping(id) ?? router.openMapping(id, { source: from, key }, { reply }))?.send(data, address);
+      const mapping = router.findMapping(id) ?? router.openMapping(id, { source: from, key }, { reply });
+      if (mapping) mapping.tally.udp.client.received += bytes.length;
+      mapping?.send(data, address);
     },
   };
 }

@@ -16,25 +16,34 @@ export async function streamCipherServer(
   const admitDatagram: IvFilter = (iv) => replays.admitIv(iv, 'udp');
   return {
     async acceptStream(raw, arrival) {
+      const { source, visit } = arrival;
+      if (visit) visit.status = 'ERR_CIPHER';
       const stream = new CipherStream(raw, key, admitStream);
       const target = await gather(stream, MAX_ADDRESS_BYTES, readAddress).catch(() => undefined);
       // An address that parses is all the proof there is. Recording every IV would let noise flush the history.
       if (!target || !admitStream(stream.iv)) {
         counters.add(target ? 'shadowsocks.replay' : 'shadowsocks.unknownKey');
+        if (visit && target) visit.status = 'ERR_REPLAY_CLIENT';
         return discard(raw);
       }
       if (stream.closed) return;
+      visit?.identify(id);
       arrival.admit();
-      await forward(stream, { source: arrival.source, key: id, target, hasData: stream.hasData }, router);
+      await forward(stream, { source, key: id, target, hasData: stream.hasData, visit }, router);
     },
     acceptPacket(bytes, from, socket) {
       const request = decryptDatagram(key, admitDatagram, bytes);
       if (!request) return counters.add('shadowsocks.replayedDatagram');
-      const reply = (data: Buffer, sender: Address): boolean =>
-        socket.send(encryptDatagram(key, admitDatagram, sender, data), from);
+      const reply = (data: Buffer, sender: Address): boolean => {
+        const sealed = encryptDatagram(key, admitDatagram, sender, data);
+        const sent = socket.send(sealed, from);
+        if (sent && mapping) mapping.tally.udp.client.sent += sealed.length;
+        return sent;
+      };
       const mappingId = `${secret.method.name} ${formatAddress(from)} ${id}`;
       const mapping =
         router.findMapping(mappingId) ?? router.openMapping(mappingId, { source: from, key: id }, { reply });
+      if (mapping) mapping.tally.udp.client.received += bytes.length;
       mapping?.send(request.data, request.address);
     },
   };
