@@ -21,6 +21,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   invite: async () => (await import('./invite.ts')).addInviteCommands,
   redeem: async () => (await import('./redeem.ts')).addRedeem,
   block: async () => (await import('./block.ts')).addBlock,
+  import: async () => (await import('./import.ts')).addImport,
   bundle: async () => (await import('./bundle.ts')).addBundle,
   audit: async () => (await import('./audit.ts')).addAudit,
   shape: async () => (await import('./shape.ts')).addShape,

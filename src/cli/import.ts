@@ -1,0 +1,79 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Command } from 'commander';
+import { UsageError } from '../base/errors.ts';
+import { openLog } from '../base/logger.ts';
+import { escapeControls } from '../base/terminal.ts';
+import type { Contents, Store } from '../operator/store/store.ts';
+import { examples } from './help.ts';
+import { acceptData, type DataFlags } from './operator.ts';
+import { printJson } from './table.ts';
+
+interface ImportFlags extends DataFlags {
+  replace?: boolean;
+  json?: boolean;
+}
+
+/** A server without keys still has an API that somebody may have saved. Earlier versions kept their key in a file. */
+async function holdsServer(store: Store, folder: string): Promise<boolean> {
+  const [{ total }, { certificate }] = await Promise.all([store.keys({ limit: 1 }), store.settings()]);
+  return total > 0 || certificate !== undefined || existsSync(join(folder, 'key.json'));
+}
+
+const portsOf = ({ keys }: Contents): number[] =>
+  [...new Set(keys.flatMap(({ port }) => port ?? []))].sort((a, b) => a - b);
+
+function printSteps(contents: Contents, total: number, { data }: ImportFlags): void {
+  const { adminPort, host } = contents.settings;
+  const quoted = data && (/^[\w./:@+-]+$/.test(data) ? data : `'${data.replaceAll("'", `'\\''`)}'`);
+  const serve = ['winnow serve', quoted && `--data ${quoted}`, adminPort && `--admin :${adminPort}`].filter(Boolean);
+  const lines = [
+    `Took over ${contents.keys.length} of ${total} keys${host ? ` for ${host}` : ''}.`,
+    `Ports, for TCP and UDP: ${portsOf(contents).join(', ') || 'none'}`,
+    'Stop Outline, which holds those ports, and run:',
+    `  ${serve.join(' ')}`,
+    ...(adminPort ? ['--admin opens the API to the network, as Outline did, for the Manager.'] : []),
+  ];
+  process.stdout.write(lines.map((line) => `${escapeControls(line)}\n`).join(''));
+}
+
+async function importOutline(source: string, flags: ImportFlags): Promise<void> {
+  const [{ readOutlineFiles }, { fromOutline }, { openDataFolder }, { openStore }] = await Promise.all([
+    import('../operator/moving/outline-files.ts'),
+    import('../operator/moving/outline-state.ts'),
+    import('./data-folder.ts'),
+    import('../operator/store/open.ts'),
+  ]);
+  const files = await readOutlineFiles(source);
+  const log = openLog({ level: 'warn' });
+  // Refused while a server runs there, which would keep its old certificate and prefix.
+  const folder = await openDataFolder(flags.data, log);
+  const store = await openStore({ folder, log });
+  try {
+    if (!flags.replace && (await holdsServer(store, folder))) {
+      const remedy = 'give another --data, or make a "winnow backup" and add --replace, which ends its keys';
+      throw new UsageError(`${folder} holds a server already: ${remedy}`);
+    }
+    const { contents, leftOut, notes } = fromOutline(files, await store.settings());
+    const warnings = leftOut.map(({ id, name, reason }) => `key "${id}" (${name || 'no name'}) is left out: ${reason}`);
+    for (const line of [...warnings, ...notes]) process.stderr.write(`winnow: ${escapeControls(line)}\n`);
+    if (contents.keys.length === 0 && leftOut.length > 0) throw new Error('no key can be served: nothing was imported');
+    await store.load(contents);
+    const { host, adminPort } = contents.settings;
+    if (flags.json)
+      printJson({ keys: contents.keys.length, ports: portsOf(contents), host, adminPort, leftOut, notes });
+    else printSteps(contents, files.keys.accessKeys.length, flags);
+  } finally {
+    await store.close();
+  }
+}
+
+export function addImport(program: Command): void {
+  acceptData(program.command('import'))
+    .description("take over an Outline server's keys, settings and management API")
+    .argument('<folder>', "Outline's install folder, or its persisted-state; it is only read")
+    .option('--replace', 'discard the server that --data holds')
+    .option('--json', 'print {keys, ports, host, adminPort, leftOut, notes}')
+    .addHelpText('after', examples('winnow import /opt/outline', 'winnow import persisted-state --data ./server'))
+    .action(importOutline);
+}
