@@ -9,3 +9,14 @@ export function stoppedClock() {
     now += ms;
   };
 }
+
+/** Lets `Date.now` run on, and leaves timers alone. Returns the way to move it by some milliseconds. */
+export function movableDate() {
+  const real = Date.now;
+  let offset = 0;
+  const spy = vi.spyOn(Date, 'now').mockImplementation(() => real() + offset);
+  onTestFinished(() => spy.mockRestore());
+  return (ms) => {
+    offset += ms;
+  };
+}

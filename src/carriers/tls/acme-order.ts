@@ -62,13 +62,13 @@ async function answerChallenges({ host, port }: Address, answers: ReadonlyMap<st
 }
 
 /** Reads it again for as long as the authority works on it. */
-async function outcome<T extends Resource>(session: AcmeSession, url: string, closing: Cancellation): Promise<T> {
-  for (let pauseMs = FIRST_POLL_MS; ; pauseMs *= 2) {
+async function outcome<T extends Resource>(session: AcmeSession, url: string): Promise<T> {
+  for (let pauseMs = FIRST_POLL_MS; ; ) {
+    await sleep(Math.min(pauseMs, LONGEST_POLL_MS), undefined, { ref: false });
     const reply = await session.post(url);
     const resource = jsonOf<T>(reply);
     if (resource.status !== 'pending' && resource.status !== 'processing') return resource;
-    await sleep(Math.min(Math.max(pauseMs, retryAfterMs(reply)), LONGEST_POLL_MS), undefined, { ref: false });
-    if (closing.reason) throw closing.reason;
+    pauseMs = Math.max(2 * pauseMs, retryAfterMs(reply));
   }
 }
 
@@ -76,19 +76,14 @@ function expectStatus({ status, error }: Resource, expected: string, cause = err
   if (status !== expected) throw new AcmeError(cause ?? { detail: `it is ${status}` });
 }
 
-async function authorize(
-  session: AcmeSession,
-  url: string,
-  answers: Map<string, string>,
-  closing: Cancellation,
-): Promise<void> {
+async function authorize(session: AcmeSession, url: string, answers: Map<string, string>): Promise<void> {
   const { status, challenges } = jsonOf<Authorization>(await session.post(url));
   if (status === 'valid') return;
   const challenge = challenges.find(({ type }) => type === 'http-01');
   if (!challenge) throw new Error('the authority offers no HTTP-01 challenge');
   answers.set(CHALLENGE_PATH + challenge.token, `${challenge.token}.${session.thumbprint}`);
   if (challenge.status === 'pending') await session.post(challenge.url, {});
-  const result = await outcome<Authorization>(session, url, closing);
+  const result = await outcome<Authorization>(session, url);
   expectStatus(result, 'valid', result.challenges.find(({ error }) => error)?.error);
 }
 
@@ -108,12 +103,12 @@ export async function orderCertificate(wanted: Wanted, closing: Cancellation): P
     const created = await session.post(newOrder, { identifiers, profile });
     const { location = '' } = created.headers;
     const { authorizations, finalize } = jsonOf<Order>(created);
-    for (const url of authorizations) await authorize(session, url, answers, closing);
-    expectStatus(await outcome<Order>(session, location, closing), 'ready');
+    for (const url of authorizations) await authorize(session, url, answers);
+    expectStatus(await outcome<Order>(session, location), 'ready');
 
     const { request, key } = await makeRequest(hosts);
     await session.post(finalize, { csr: request.toString('base64url') });
-    const order = await outcome<Order>(session, location, closing);
+    const order = await outcome<Order>(session, location);
     expectStatus(order, 'valid');
     return { cert: (await session.post(order.certificate)).body.toString(), key };
   } finally {
