@@ -8,7 +8,7 @@ export type Routes = (request: IncomingMessage, response: ServerResponse) => Pro
 
 const HELPER_PATH = /^\/api\/(issue|batch-issue|checkcodestatus|expirecode)$/;
 /** The panel's own files name the product, and are not for strangers. */
-const PAGE_PATH = /^\/invite(?:\/((?:redeem|icon)\.\w+))?$/;
+const PAGE_PATH = /^\/invite(?:\/(invite[\w.-]*))?$/;
 
 function loading(load: () => Promise<Routes>): Routes {
   let loaded: Promise<Routes> | undefined;
