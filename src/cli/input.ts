@@ -54,9 +54,14 @@ export function acceptPassword(command: Command, description: string): Command {
 export async function readPassword({ password, passwordFile }: PasswordFlags): Promise<string | undefined> {
   if (passwordFile === undefined) return password ?? process.env.WINNOW_PASSWORD;
   if (password !== undefined) throw new UsageError('give --password or --password-file, not both');
-  const text = await readInput(passwordFile, 'the file given as --password-file');
+  return readSecretFile(passwordFile, 'password');
+}
+
+/** The one line of the file given as `--password-file`, or as the like for another `name`. */
+export async function readSecretFile(path: string, name: string): Promise<string> {
+  const text = await readInput(path, `the file given as --${name}-file`);
   const [line = '', ...more] = text.split('\n').filter((each) => each.trim() !== '');
-  if (more.length > 0) throw new UsageError('--password-file: it holds several lines; keep the password alone');
+  if (more.length > 0) throw new UsageError(`--${name}-file: it holds several lines; keep the ${name} alone`);
   return line.trim();
 }
 

@@ -23,6 +23,8 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   block: async () => (await import('./block.ts')).addBlock,
   import: async () => (await import('./import.ts')).addImport,
   bundle: async () => (await import('./bundle.ts')).addBundle,
+  backup: async () => (await import('./backup.ts')).addBackup,
+  restore: async () => (await import('./restore.ts')).addRestore,
   audit: async () => (await import('./audit.ts')).addAudit,
   shape: async () => (await import('./shape.ts')).addShape,
 };

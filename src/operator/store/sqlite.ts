@@ -79,6 +79,8 @@ class Lane implements Writer {
   async close(): Promise<void> {
     this.#isClosed = true;
     await this.#last;
+    // libsql really closes only once its statements are collected, and until then the main file would be behind.
+    if (this.#connection) await this.#exec('PRAGMA wal_checkpoint(PASSIVE)').catch(() => {});
     this.#disconnect();
   }
 

@@ -1,0 +1,72 @@
+import type { Command } from 'commander';
+import { UsageError } from '../base/errors.ts';
+import { readWhole, whyUnreadable } from '../base/files.ts';
+import { openLog } from '../base/logger.ts';
+import { escapeControls } from '../base/terminal.ts';
+import type { Contents } from '../operator/store/store.ts';
+import { examples } from './help.ts';
+import { flag } from './input.ts';
+import { acceptData, type DataFlags } from './operator.ts';
+import { acceptPassphrase, askPassphrase, givenPassphrase, type PassphraseFlags } from './passphrase.ts';
+
+interface RestoreFlags extends DataFlags, PassphraseFlags {
+  host?: string;
+  force?: boolean;
+}
+
+async function readContents(file: string, flags: PassphraseFlags): Promise<Contents> {
+  if (file === '-' && flags.passphraseFile === '-') {
+    throw new UsageError('the backup and its passphrase cannot both come from standard input');
+  }
+  const { MAX_BACKUP_BYTES, needsPassphrase, readBackup } = await import('../operator/moving/backup.ts');
+  const bytes = await readWhole(file, MAX_BACKUP_BYTES).catch((error) => {
+    throw new UsageError(`cannot read the backup: ${whyUnreadable(error)}`);
+  });
+  if (!bytes) throw new UsageError('this is not a backup of winnow: it is too large');
+  let passphrase = await givenPassphrase(flags);
+  if (needsPassphrase(bytes)) passphrase ??= await askPassphrase('Passphrase: ');
+  return readBackup(bytes, passphrase);
+}
+
+async function restore(file: string, flags: RestoreFlags): Promise<void> {
+  const [{ openDataFolder }, { parseLinkHost }, { isUnused, restoreInto }, { openStore }] = await Promise.all([
+    import('./data-folder.ts'),
+    import('./server-address.ts'),
+    import('../operator/moving/restore.ts'),
+    import('../operator/store/open.ts'),
+  ]);
+  const newHost = flag('--host', flags.host, parseLinkHost);
+  const contents = await readContents(file, flags);
+  const log = openLog({ level: 'warn' });
+  // This takes the lock that a running server holds.
+  const folder = await openDataFolder(flags.data, log);
+  const store = await openStore({ folder, log });
+  try {
+    if (!flags.force && !(await isUnused(store))) {
+      throw new UsageError(`${folder} holds a server already: give another --data, or --force to replace all of it`);
+    }
+    await restoreInto(store, contents, newHost);
+  } finally {
+    await store.close();
+  }
+  const { keys, settings } = contents;
+  const host = newHost ?? settings.host;
+  const lines = [
+    `Restored ${keys.length} ${keys.length === 1 ? 'key' : 'keys'} into ${folder}.`,
+    ...(host === undefined ? [] : [`Links will name ${host}.`]),
+    'Start the server with "winnow serve".',
+  ];
+  process.stdout.write(`${escapeControls(lines.join(' '))}\n`);
+}
+
+export function addRestore(program: Command): void {
+  const command = program
+    .command('restore')
+    .description('make a server from a backup')
+    .argument('<file>', 'the backup, or - for standard input')
+    .option('--host <host>', 'the host to write into links from now on (default: the one in the backup)');
+  acceptData(acceptPassphrase(command, 'decrypt'))
+    .option('--force', 'replace the server that is in the data folder')
+    .addHelpText('after', examples('winnow restore server.backup --host new.example.com'))
+    .action(restore);
+}
