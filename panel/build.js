@@ -9,9 +9,11 @@ export async function bundlePanel() {
     entryPoints: {
       index: 'admin/index.html',
       panel: 'admin/main.tsx',
+      icon: 'admin/icon.svg',
+      // Anybody may fetch a file whose name starts with "invite", so none of these names the product.
       invite: 'invite/invite.html',
-      redeem: 'invite/main.tsx',
-      icon: 'shared/icon.svg',
+      'invite-page': 'invite/main.tsx',
+      'invite-icon': 'invite/icon.svg',
     },
     loader: { '.html': 'copy', '.svg': 'copy' },
     bundle: true,

@@ -4,7 +4,7 @@
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
-debian_tools=(curl dnsutils iproute2 microsocks pebble)
+debian_tools=(chromium curl dnsutils iproute2 microsocks pebble)
 # Installing libev or Unbound would start a server, and libev's plugins depend on it. So these are only unpacked.
 debian_unpacked=(shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
 outline_module=github.com/Jigsaw-Code/outline-ss-server

@@ -18,8 +18,8 @@ if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json'
   run('npm ci --no-global --location=project --prefix . --include=dev --ignore-scripts --no-audit --no-fund');
 }
 
-const sources = ['src', 'native']
+const sources = ['src', 'native', 'panel']
   .flatMap((folder) => readdirSync(folder, { recursive: true }).map((name) => join(folder, name)))
-  .filter((path) => /(?<!\.test)\.(ts|c|h)$/.test(path));
+  .filter((path) => /(?<!\.test)\.(ts|c|h)$|^panel/.test(path));
 const builtAt = changedAt('dist/.built');
 if (sources.some((path) => changedAt(path) > builtAt)) run('npm run --silent build');
