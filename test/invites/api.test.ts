@@ -100,6 +100,7 @@ test('an API key issues and follows its own invites, within a quota, until it is
     expect(await call(path, { uuid: others.uuid })).toMatchObject(refused(401, 'code_user_unauthorized'));
   }
   expect((await call('api-keys', { name: 'More' })).status).toBe(404);
+  expect((await call('issue', { port: 8388 })).body.error).toContain('only the operator');
   expect((await call('issue', {}, 'wrong')).status).toBe(401);
   expect((await post('issue', {})).status).toBe(404);
 

@@ -40,6 +40,7 @@ async function read<T>(c: Context, schema: z.ZodType<T>): Promise<T> {
 
 async function issue(operator: Operator, request: IssueRequest, issuer: string | undefined): Promise<Issued> {
   if (issuer !== undefined) {
+    if (request.port !== undefined) throw new UsageError('port: only the operator may open one');
     const waitMs = issues.waitOf(issuer);
     if (waitMs > 0) throw new Refusal('quota_exceeded', 'too many invites within an hour', Date.now() + waitMs);
     issues.spend(issuer);

@@ -25,6 +25,7 @@ const issueRequest = z
   .strictObject({
     name: z.string().describe("The new key's name"),
     method: z.string(),
+    port: z.int().describe('Not with an API key'),
     prefix: z.string(),
     shape: z.string(),
     speed: z.string(),
