@@ -9,23 +9,34 @@ import type { Source } from '../config/source.ts';
 import { Watcher } from '../config/watch.ts';
 import type { Engine } from '../engine/engine.ts';
 
+type Reloadable = Pick<Engine, 'files' | 'reload'>;
+
+interface ReloaderOptions {
+  /** Overrides the config's. */
+  readonly level?: LogLevel;
+  readonly watches?: boolean;
+  /** The config adds to inbounds that run anyway, so it needs none of its own. */
+  readonly isAddition?: boolean;
+}
+
 export class Reloader {
   private readonly source: Source;
   private readonly log: OpenLog;
   private readonly level: LogLevel | undefined;
   private readonly watcher: Watcher;
   private readonly watches: boolean;
+  private readonly isAddition: boolean;
   private logOptions: LogOptions = {};
-  private running: { readonly engine: Engine; reloaded(): void } | undefined;
+  private running: { readonly engine: Reloadable; reloaded(): void } | undefined;
   private pending: string | undefined;
   private busy = false;
 
-  /** `level` overrides the config's. */
-  constructor(source: Source, log: OpenLog, { level, watches = true }: { level?: LogLevel; watches?: boolean } = {}) {
+  constructor(source: Source, log: OpenLog, { level, watches = true, isAddition = false }: ReloaderOptions = {}) {
     this.source = source;
     this.log = log;
     this.level = level;
     this.watches = watches;
+    this.isAddition = isAddition;
     this.watcher = new Watcher(source.path);
   }
 
@@ -34,7 +45,7 @@ export class Reloader {
     const loaded = await loadConfig(this.source);
     this.watchFilesOf(loaded);
     await loaded.locating(async (config) => {
-      if (Object.keys(config.inbounds ?? {}).length === 0 && !config.manager && !loaded.mayBeIdle) {
+      if (Object.keys(config.inbounds ?? {}).length === 0 && !config.manager && !loaded.mayBeIdle && !this.isAddition) {
         await (await import('../engine/check.ts')).checkConfig(config, this.log);
         throw new ConfigError([], 'there is nothing to run: add an inbound');
       }
@@ -49,7 +60,7 @@ export class Reloader {
     });
   }
 
-  start(engine: Engine, reloaded: () => void): void {
+  start(engine: Reloadable, reloaded: () => void): void {
     this.running = { engine, reloaded };
     this.watcher.keepOnly(engine.files());
     if (this.watches) this.watcher.start((path) => this.busy || this.request(path));

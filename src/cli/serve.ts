@@ -3,19 +3,24 @@ import { UsageError } from '../base/errors.ts';
 import type { LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import { parseRate } from '../base/units.ts';
-import { formatAddress, parseAddress, parseHost } from '../net/address.ts';
+import { parseAddress, parseHost } from '../net/address.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
+import { acceptCertificate, type CertificateFlags, readCertificateFlags } from './certificate-flags.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptPassword, flag, from, type PasswordFlags, readPassword } from './input.ts';
-import { runUntilSignalled } from './service.ts';
+import type { ServerOptions } from './server.ts';
 
-interface ServeFlags extends PasswordFlags {
+interface ServeFlags extends PasswordFlags, CertificateFlags {
   listen?: string;
   host?: string;
   data?: string;
   method?: string;
   allowPrivate?: boolean;
   admin?: string;
+  invites?: string;
+  metrics?: string;
+  metricsPath?: string;
+  config?: string;
   maxShapeRate?: string;
   json?: boolean;
   logLevel: LogLevel;
@@ -30,55 +35,78 @@ function parseListen(text = ''): { host: string; port?: number } {
   return text.trim().startsWith(':') ? { host: '', port: address.port } : address;
 }
 
-async function serve(flags: ServeFlags): Promise<void> {
-  const [{ openDataFolder }, { firstKey, rememberedPort }, { guessHost, parseLinkHost, unusedPort }, { formatLink }] =
-    await Promise.all([
-      import('./data-folder.ts'),
-      import('./server-state.ts'),
-      import('./server-address.ts'),
-      import('../protocols/shadowsocks/link.ts'),
-    ]);
+function readMetrics({ metrics: listen, metricsPath: path }: ServeFlags): ServerOptions['metrics'] {
+  if (listen === undefined && path !== undefined) throw new UsageError('--metrics-path needs --metrics');
+  if (path !== undefined && !/^\/[\w./~-]*$/.test(path)) {
+    throw new UsageError('--metrics-path: write a path of letters and digits that starts with /');
+  }
+  if (listen === undefined) return undefined;
+  return path === undefined ? { listen } : { listen, path };
+}
+
+async function readFlags(flags: ServeFlags): Promise<Omit<ServerOptions, 'log'>> {
+  const { parseLinkHost } = await import('./server-address.ts');
   const listen = from('--listen', () => parseListen(flags.listen));
-  const linkHost = flag('--host', flags.host, parseLinkHost);
-  const admin = flag('--admin', flags.admin, (text) => parseAddress(text, '::'));
-  if (admin?.port && admin.port === listen.port) throw new UsageError('--admin and --listen need different ports');
-  const { maxShapeRate } = flags;
+  const [admin, invites, metrics] = (['admin', 'invites', 'metrics'] as const).map((name) =>
+    flag(`--${name}`, flags[name], (text) => parseAddress(text, '::')),
+  );
+  const names = new Map<number, string>();
+  for (const [name, address] of Object.entries({ listen, admin, invites, metrics })) {
+    const port = address?.port ?? 0;
+    if (port !== 0 && names.has(port)) throw new UsageError(`--${name} and --${names.get(port)} need different ports`);
+    names.set(port, name);
+  }
+  const { files, acme } = readCertificateFlags(flags);
+  if ((files || acme) && !invites) throw new UsageError('a certificate is for the public endpoint: add --invites :443');
+  const { data, allowPrivate, maxShapeRate, method, json = false } = flags;
   flag('--max-shape-rate', maxShapeRate, parseRate);
-  const password = await readPassword(flags);
+  return {
+    ...{ listen, admin, invites, files, acme, data, allowPrivate, maxShapeRate, json },
+    host: flag('--host', flags.host, parseLinkHost),
+    metrics: readMetrics(flags),
+    firstKey: { method, password: await readPassword(flags) },
+  };
+}
 
-  const log = openLog({ level: flags.logLevel });
-  const folder = await openDataFolder(flags.data, log);
-  const key = await firstKey(folder, { method: flags.method, password });
-  const port = listen.port ?? (await rememberedPort(folder, () => unusedPort(listen.host)));
-  const inbound = { listen: formatAddress({ host: listen.host, port }), allowPrivate: flags.allowPrivate ?? false };
+async function serve(flags: ServeFlags, command: Command): Promise<void> {
+  // Until the service's own handler is there, the signal would end the process.
+  process.on('SIGHUP', () => {});
+  const options = { ...(await readFlags(flags)), log: openLog({ level: flags.logLevel }) };
+  const { runServer } = await import('./server.ts');
+  if (flags.config === undefined) return runServer(options);
 
-  await runUntilSignalled({
-    config: { inbounds: { server: { type: 'shadowsocks', ...inbound, maxShapeRate, keys: [{ id: '0', ...key }] } } },
-    log,
-    stateFolder: folder,
-    async ready(engine) {
-      if (admin?.port) engine.protect(admin.port);
-      const bound = engine.address('server');
-      const link = formatLink({ host: linkHost ?? guessHost(bound.host, log), port: bound.port, ...key });
-      if (flags.json) process.stdout.write(`${JSON.stringify({ key: link })}\n`);
-      else process.stdout.write(`${link}\n\n${(await import('./qr.ts')).drawQr(link) ?? ''}`);
-    },
-  });
+  const [{ openSource }, { Reloader }, { readAllows }] = await Promise.all([
+    import('../config/source.ts'),
+    import('./reloader.ts'),
+    import('./allows.ts'),
+  ]);
+  const level = command.getOptionValueSource('logLevel') === 'default' ? undefined : flags.logLevel;
+  const source = openSource(flags.config, { allows: readAllows() });
+  const reloader = new Reloader(source, options.log, { level, isAddition: true });
+  await reloader.apply((addition) => runServer(options, addition, reloader));
 }
 
 export function addServe(program: Command): void {
   const command = program
     .command('serve')
-    .description('run a server; the first run makes a key, and every run prints its link and QR code')
+    .description("run a server; the first run makes a key, and every run prints its link and the panel's address")
     .option('--listen <host:port>', 'TCP and UDP (default: every address, on a port chosen once and remembered)')
-    .option('--host <host>', "the host written into links (default: a guess from this machine's addresses)")
+    .option(
+      '--host <host>',
+      "the host written into links; it is remembered (default: a guess from this machine's addresses)",
+    )
     .option('--data <folder>', "where state is kept (default: the user's state folder)")
     .option('--method <cipher>', `the first key's cipher (default: ${DEFAULT_METHOD})`);
   acceptPassword(command, "the first key's password (default: generated)")
     .option('--allow-private', 'let clients reach loopback and private targets')
     .option('--max-shape-rate <rate>', 'the fastest shape that a client may ask for (default: 1gbit)')
-    .option('--admin <host:port>', 'reserve a port for management, which no client may reach')
-    .option('--json', 'once ready, print one line: {"key": link}')
+    .option('--config <file>', 'more inbounds, outbounds and rules; reloaded when it changes and on SIGHUP')
+    .option('--admin <host:port>', 'the management API and panel, HTTPS (default: loopback, on a remembered port)')
+    .option('--metrics <host:port>', 'metrics for Prometheus and a health check, HTTP (default: off)')
+    .option('--metrics-path <path>', 'where the metrics are, if that is to be a secret (default: /metrics)')
+    .option('--invites <host:port>', 'the public endpoint for invites and dynamic keys, HTTPS (default: off)');
+  acceptCertificate(command)
+    .option('--json', 'once ready, print one line: {key, apiUrl, certSha256, panelUrl, inviteUrl}')
     .addOption(logLevelOption())
     .addHelpText('after', examples('winnow serve', 'winnow serve --listen :8388 --host proxy.example.com'))
     .action(serve);

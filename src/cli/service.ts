@@ -23,6 +23,12 @@ export interface Service {
   ready?(engine: Engine): void | Promise<void>;
   /** Called after the log has said so. */
   started?(): void;
+  /** In place of the engine's own, for a config that is only a part of what runs. */
+  reload?(config: Config): Promise<void>;
+  /** Called before connections are left to finish. */
+  stopping?(): void;
+  /** Called once the engine has stopped, also after a failure of `ready`. The process waits for it. */
+  stopped?(): Promise<void>;
 }
 
 /** The handlers stay, so that no later signal ends the process before its state is saved. */
@@ -51,6 +57,9 @@ export async function runUntilSignalled({
   reloader,
   ready,
   started,
+  reload,
+  stopping,
+  stopped,
   endsIfRefused,
 }: Service): Promise<void> {
   const stopSignal = nextStopSignal();
@@ -68,7 +77,7 @@ export async function runUntilSignalled({
     await ready?.(engine);
     const announce = announcer(engine, log);
     announce();
-    reloader?.start(engine, announce);
+    reloader?.start(reload ? { reload, files: () => engine.files() } : engine, announce);
     started?.();
     const signal = await (endsIfRefused
       ? Promise.race([stopSignal, engine.warmedUp().then(() => stopSignal)])
@@ -76,10 +85,12 @@ export async function runUntilSignalled({
     const hurry = sleep(REPEATED_SIGNAL_MS, undefined, { ref: false }).then(nextStopSignal);
     log.info('stopping', { signal });
     reloader?.close();
+    stopping?.();
     await Promise.race([engine.stop(DRAIN_MS), hurry.then(() => log.info('stopping at once'))]);
   } finally {
     clearInterval(staying);
     await engine.stop();
+    await stopped?.();
     // Output that nobody reads would keep the process alive.
     setTimeout(() => process.exit(), FLUSH_MS).unref();
   }

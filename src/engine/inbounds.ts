@@ -20,7 +20,8 @@ import type { List } from '../routing/rules/lists.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { TargetPolicy } from '../routing/target-policy.ts';
 import { type Front, networksOf, type Service } from './door.ts';
-import { holdersOf } from './keys.ts';
+import { holdersOf, keyGroupOf } from './keys.ts';
+import type { LiveKeys } from './live-keys.ts';
 import type { Parts } from './parts.ts';
 
 const HANDSHAKE_TIMEOUT = '60s';
@@ -33,6 +34,7 @@ export interface Lasting {
   readonly limiter: Limiter;
   readonly table: MappingTable;
   readonly replays: Replays;
+  readonly liveKeys?: LiveKeys;
   /** Those of the running config. */
   routes(): Routes;
 }
@@ -52,7 +54,7 @@ export const partsOfInbound = (name: string): [mappings: string, service: string
 ];
 
 function warnIfOpen(options: InboundOptions, log: Log): void {
-  if (options.type !== 'proxy' || options.users || options.limits?.allow) return;
+  if (options.type !== 'proxy' || options.users || options.userCheck || options.limits?.allow) return;
   if (listensOnLoopback(options.listen)) return;
   log.warn('the proxy asks for no password: anyone who can reach its address can use it');
 }
@@ -84,21 +86,30 @@ interface Sources {
 async function createProtocol(name: string, options: InboundOptions, from: Sources, base: Context): Promise<Inbound> {
   const { lasting, lists, hosts, mappings } = from;
   const credentials = new Map(holdersOf(options).map(({ id, credential }) => [id, credential]));
+  const group = keyGroupOf(options);
+  const ring = group === undefined ? undefined : lasting.liveKeys?.ring(group);
   const router = new InboundRouter({
     ...lasting,
     ...base,
     inbound: name,
     isServerSide: isServerSide(options),
-    credentials,
+    credentials: ring ? undefined : credentials,
     mappings,
   });
   const context: ServerContext = {
     ...base,
     router,
     replays: lasting.replays,
+    ring,
     sessions: async (server) => (await import('./sessions.ts')).sessionAcceptor(server, router),
     links: async (server) => (await loadLinks()).linkAcceptor(server, router, mappings),
   };
+  if (options.type === 'proxy' && options.userCheck) {
+    const { userCheck } = options;
+    const { UserCheck } = await import('./user-check.ts');
+    const check = at(['userCheck'], () => new UserCheck(userCheck, () => runningOutbound(lasting, 'direct'), base));
+    context.checkUser = (login) => check.identify(login);
+  }
   let protocol: Inbound;
   if (options.type === 'dns') {
     protocol = await (await import('../routing/dns/inbound.ts')).createDnsInbound(options, {

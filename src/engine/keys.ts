@@ -3,12 +3,20 @@ import { ConfigError } from '../base/errors.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
 import type { LimitOptions } from '../net/fields.ts';
 
+/** Keeps the ids that a `userCheck` gives from passing for those of our own keys and users. */
+export const EXTERNAL_PREFIX = 'external:';
+
 export interface Holder {
   readonly id: string;
   /** Changes when the password does. */
   readonly credential: string;
   readonly limits: LimitOptions | undefined;
 }
+
+/** An inbound that serves a group of live keys. No file can describe one. */
+export type LiveInbound = Extract<InboundOptions, { type: 'shadowsocks' }> & { readonly keyGroup: string };
+
+export const keyGroupOf = (inbound: InboundOptions): string | undefined => (inbound as Partial<LiveInbound>).keyGroup;
 
 export function holdersOf(inbound: InboundOptions): Holder[] {
   const listed = 'keys' in inbound ? inbound.keys : 'users' in inbound ? inbound.users : undefined;

@@ -15,7 +15,7 @@ import type { RuleSet } from '../routing/rules/rule-set.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { Service } from './door.ts';
 import { allowsPrivate, buildServices, type Lasting, runningOutbound } from './inbounds.ts';
-import { type Keys, readKeys } from './keys.ts';
+import { EXTERNAL_PREFIX, type Keys, keyGroupOf, readKeys } from './keys.ts';
 import { refuseLoops } from './loops.ts';
 import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
 import { Parts } from './parts.ts';
@@ -146,10 +146,14 @@ async function noteDoubtfulLinks(config: Config, parts: Parts): Promise<void> {
 }
 
 /** No error, since a rule that was forgotten must not keep a reload from removing its key. */
-async function noteUnknownKeys({ rules = [], manager }: Config, keys: Keys, parts: Parts): Promise<void> {
-  if (manager) return;
+async function noteUnknownKeys(
+  { rules = [], manager, inbounds = {} }: Config,
+  keys: Keys,
+  parts: Parts,
+): Promise<void> {
+  if (manager || Object.values(inbounds).some(keyGroupOf)) return;
   for (const id of new Set(rules.flatMap(({ key = [] }) => key))) {
-    if (keys.limits.has(id)) continue;
+    if (keys.limits.has(id) || id.startsWith(EXTERNAL_PREFIX)) continue;
     await parts.get({ name: `unknown key ${id}`, options: id }, ({ log }) => {
       log.warn('a rule names a key or user that no inbound has', { key: id });
       return {};

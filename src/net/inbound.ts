@@ -12,6 +12,8 @@ import type { Visit } from './visit.ts';
 export interface Origin {
   readonly source: Address;
   readonly key?: string;
+  /** A service outside has vouched for `key`, which is in no config. */
+  readonly isExternal?: boolean;
   /** What it authenticated with. That can be revoked while its id lives on with another password. */
   readonly proof?: { readonly isRevoked?: boolean };
 }
@@ -92,4 +94,6 @@ export interface Inbound {
 
 export interface InboundContext extends Context {
   readonly router: Router;
+  /** Asks the service that the inbound's `userCheck` names for the id of a login. */
+  checkUser?(login: { readonly name: Buffer; readonly password: Buffer }): Promise<string | undefined>;
 }

@@ -60,11 +60,12 @@ export async function startCli(args, options?) {
   return Object.assign(run, { address: parseAddress(address) });
 }
 
-/** `serve --json` on loopback, with its `link` and `data`. Options: `data`, `listen`, and those of `spawnCli`. */
+/** `serve --json` on loopback, with its `link`, `data` and all of its line. Options: `data`, `listen`, and those of `spawnCli`. */
 export async function serve(flags = [], { data = tempFolder(), listen = '127.0.0.1:0', ...options } = {}) {
   const run = await startCli(['serve', '--json', '--data', data, '--listen', listen, ...flags], options);
   await run.until(() => run.stdout.endsWith('\n'));
-  return Object.assign(run, { data, link: JSON.parse(run.stdout).key });
+  const line = JSON.parse(run.stdout);
+  return Object.assign(run, line, { data, link: line.key });
 }
 
 export const connect = (link, options?) => startCli(['connect', link, '--listen', '127.0.0.1:0'], options);

@@ -19,6 +19,8 @@ export interface Key {
   readonly index: number;
   /** Made on first use. */
   mark?: SaltMark;
+  /** It has left its ring. */
+  isRevoked?: boolean;
 }
 
 /** The users behind one identity key, by their identity in hex. */
@@ -34,28 +36,18 @@ export interface Found<T> {
 
 const block = Buffer.allocUnsafeSlow(IDENTITY_BYTES);
 
-function candidateTable(keys: readonly Key[], sealedBytes: (secret: Secret) => number): Buffer {
-  const table = Buffer.alloc(keys.length * CANDIDATE.bytes);
-  for (const { secret, index } of keys) {
-    const at = index * CANDIDATE.bytes;
-    table[at + CANDIDATE.keyBytes] = secret.key.copy(table, at);
-    table[at + CANDIDATE.cipher] = CIPHERS.indexOf(secret.method.cipher);
-    table[at + CANDIDATE.usesBlake3] = secret.method.edition === 2022 ? 1 : 0;
-    table[at + CANDIDATE.sealedBytes] = sealedBytes(secret);
-  }
-  return table;
+function writeCandidate(table: Buffer, { secret, index }: Key, sealedBytes: number): void {
+  const at = index * CANDIDATE.bytes;
+  table[at + CANDIDATE.keyBytes] = secret.key.copy(table, at);
+  table[at + CANDIDATE.cipher] = CIPHERS.indexOf(secret.method.cipher);
+  table[at + CANDIDATE.usesBlake3] = secret.method.edition === 2022 ? 1 : 0;
+  table[at + CANDIDATE.sealedBytes] = sealedBytes;
 }
 
-function identityGroups(keys: readonly Key[]): IdentityGroup[] {
-  const groups = new Map<string, IdentityGroup>();
-  for (const key of keys) {
-    const [identityKey] = key.secret.identityKeys;
-    if (!identityKey) continue;
-    const group = groups.get(identityKey.toString('hex')) ?? { identityKey, users: new Map() };
-    groups.set(identityKey.toString('hex'), group);
-    group.users.set(identityOf(key.secret.key).toString('hex'), key);
-  }
-  return [...groups.values()];
+function grown(table: Buffer, keys: number): Buffer {
+  const larger = Buffer.alloc(keys * CANDIDATE.bytes);
+  table.copy(larger);
+  return larger;
 }
 
 function openRequestDatagram(key: Key, sealed: Buffer, out: Buffer): SaltedDatagram | SessionDatagram | undefined {
@@ -68,32 +60,57 @@ function openRequestDatagram(key: Key, sealed: Buffer, out: Buffer): SaltedDatag
 /** Tries the keys last used from the client's address, then identity headers, then all, most recently used first. */
 export class KeyRing {
   /** With this many bytes, every key has had its chance at a first flight. */
-  readonly longestHead: number;
-  private readonly keys: readonly Key[];
-  private readonly order: Uint32Array;
+  longestHead = 1;
+  private readonly keys: (Key | undefined)[] = [];
+  private readonly freeIndexes: number[] = [];
+  /** A view of the start of `room`. */
+  private order = new Uint32Array(0);
+  private room = this.order;
   private readonly byHost = new BoundedMap<string, Key[]>(MAX_REMEMBERED_HOSTS);
-  private readonly groups: readonly IdentityGroup[];
-  private readonly streamTable: Buffer;
-  private readonly datagramTable: Buffer;
-  private readonly hasSessionKeys: boolean;
+  private groups: readonly IdentityGroup[] = [];
+  private streamTable: Buffer = Buffer.alloc(0);
+  private datagramTable: Buffer = Buffer.alloc(0);
+  private sessionKeys = 0;
 
   constructor(secrets: readonly { id: string; secret: Secret }[]) {
-    const keys = secrets.map(({ id, secret }, index): Key => ({ id, secret, index, mark: undefined }));
-    this.keys = keys;
-    this.order = Uint32Array.from(keys.keys());
-    this.groups = identityGroups(keys);
-    this.longestHead = keys.reduce((most, { secret }) => Math.max(most, requestHeadBytes(secret)), 1);
-    this.streamTable = candidateTable(keys, ({ method, identityKeys }) =>
-      identityKeys.length > 0 ? NOT_BY_TRIAL : firstPieceBytes(method),
-    );
-    this.datagramTable = candidateTable(keys, ({ method }) => (method.edition === 2017 ? 0 : NOT_BY_TRIAL));
-    this.hasSessionKeys = keys.some(({ secret }) => secret.method.edition === 2022);
+    this.makeRoom(secrets.length);
+    for (const { id, secret } of secrets) this.add(id, secret);
+  }
+
+  add(id: string, secret: Secret): Key {
+    const { length } = this.order;
+    if (length === this.room.length) this.makeRoom(2 * length + 1);
+    const key: Key = { id, secret, index: this.freeIndexes.pop() ?? length, mark: undefined, isRevoked: false };
+    this.keys[key.index] = key;
+    this.order = this.room.subarray(0, length + 1);
+    this.order[length] = key.index;
+    this.longestHead = Math.max(this.longestHead, requestHeadBytes(secret));
+
+    const { method, identityKeys } = secret;
+    writeCandidate(this.streamTable, key, identityKeys.length > 0 ? NOT_BY_TRIAL : firstPieceBytes(method));
+    writeCandidate(this.datagramTable, key, method.edition === 2017 ? 0 : NOT_BY_TRIAL);
+    if (method.edition === 2022) this.sessionKeys++;
+    this.usersBeside(secret)?.set(identityOf(secret.key).toString('hex'), key);
+    return key;
+  }
+
+  remove(key: Key): void {
+    const { secret, index } = key;
+    const position = this.order.indexOf(index);
+    this.order = this.order.copyWithin(position, position + 1).subarray(0, -1);
+    this.keys[index] = undefined;
+    this.freeIndexes.push(index);
+    key.isRevoked = true;
+    if (secret.method.edition === 2022) this.sessionKeys--;
+    this.usersBeside(secret)?.delete(identityOf(secret.key).toString('hex'));
+    this.groups = this.groups.filter(({ users }) => users.size > 0);
   }
 
   /** Keys that could be judged on the first `tried` bytes are not tried again, however slowly a flight arrives. */
   findForStream(host: string, bytes: Buffer, tried: number): Found<RequestHead> | undefined {
     const open = (key: Key | undefined): Found<RequestHead> | undefined => {
-      const opened = key && requestHeadBytes(key.secret) > tried && readRequestHead(key.secret, bytes);
+      const opened =
+        key && !key.isRevoked && requestHeadBytes(key.secret) > tried && readRequestHead(key.secret, bytes);
       return opened ? { key, opened } : undefined;
     };
     return (
@@ -105,19 +122,20 @@ export class KeyRing {
 
   findForDatagram(host: string, sealed: Buffer, out: Buffer): Found<SaltedDatagram | SessionDatagram> | undefined {
     const open = (key: Key | undefined): Found<SaltedDatagram | SessionDatagram> | undefined => {
-      const opened = key && openRequestDatagram(key, sealed, out);
+      const opened = key && !key.isRevoked && openRequestDatagram(key, sealed, out);
       return opened ? { key, opened } : undefined;
     };
     return (
       firstOf(this.byHost.get(host), open) ??
       firstOf(this.groups, ({ identityKey, users }) => open(users.get(readIdentity(identityKey, sealed) ?? ''))) ??
       open(this.keys[primitives.findKey(this.datagramTable, this.order, sealed, 0)]) ??
-      (this.hasSessionKeys ? firstOf(this.order, (index) => open(plainSessionKey(this.keys[index]))) : undefined)
+      (this.sessionKeys > 0 ? firstOf(this.order, (index) => open(plainSessionKey(this.keys[index]))) : undefined)
     );
   }
 
   /** Call it only for a request that is no replay, or a prober could choose the order. */
   markUsed(key: Key, host: string): void {
+    if (key.isRevoked) return;
     const known = this.byHost.get(host);
     if (known?.[0] !== key) {
       this.byHost.set(host, [key, ...(known ?? []).filter((other) => other !== key)].slice(0, MAX_KEYS_OF_A_HOST));
@@ -126,6 +144,22 @@ export class KeyRing {
     if (order[0] === key.index) return;
     order.copyWithin(1, 0, order.indexOf(key.index));
     order[0] = key.index;
+  }
+
+  private makeRoom(keys: number): void {
+    this.room = new Uint32Array(keys);
+    this.room.set(this.order);
+    this.streamTable = grown(this.streamTable, keys);
+    this.datagramTable = grown(this.datagramTable, keys);
+  }
+
+  /** The users behind the same identity key, if it has one. */
+  private usersBeside({ identityKeys: [identityKey] }: Secret): IdentityGroup['users'] | undefined {
+    if (!identityKey) return undefined;
+    const known = this.groups.find((group) => group.identityKey.equals(identityKey));
+    const group = known ?? { identityKey, users: new Map() };
+    if (!known) this.groups = [...this.groups, group];
+    return group.users;
   }
 }
 

@@ -109,6 +109,8 @@ export function generatePassword(method: Method): string {
     : randomBytes(18).toString('base64url');
 }
 
+export const WEAK_PASSWORD = 'a weak password can be guessed from one recorded connection: use a generated one';
+
 /** Whether one recorded connection would let somebody guess it offline. A rough rule: length and variety. */
 export function isWeak({ method, password }: Secret): boolean {
   return method.edition === 2017 && (password.length < 16 || new Set(password).size < 8);

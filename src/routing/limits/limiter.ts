@@ -10,9 +10,9 @@ import type { PacketConn } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
 import { Meter, type Metered, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
 import type { SourceLimitOptions } from './schema.ts';
-import { networkSet, type Reporting, Subject } from './subject.ts';
+import { type Limits, networkSet, type Reporting, Subject } from './subject.ts';
 import { MeteredTab } from './tab.ts';
-import { type Kind, Ledger, type Usage } from './usage.ts';
+import { type Account, type Kind, Ledger, type Usage } from './usage.ts';
 import { UsageFile } from './usage-file.ts';
 
 const USAGE_FILE = 'usage.jsonl';
@@ -25,7 +25,7 @@ type Named<Options> = ReadonlyMap<string, Options>;
 export interface LimitPlan {
   /** Every inbound, and every key and user. One id on several inbounds is one key. */
   readonly inbounds: Named<LimitOptions | undefined>;
-  readonly keys: Named<LimitOptions | undefined>;
+  readonly keys: Named<Limits | undefined>;
   readonly sources: readonly SourceLimitOptions[];
 }
 
@@ -90,7 +90,7 @@ export class Limiter {
   }
 
   /** Puts `plan` in place of `replaced`, and leaves the others alone. It seats no live connection anew. */
-  amend(kind: Kind, replaced: Iterable<string>, plan: Named<LimitOptions | undefined>): void {
+  amend(kind: Kind, replaced: Iterable<string>, plan: Named<Limits | undefined>): void {
     const subjects = this.subjects[kind];
     for (const name of replaced) {
       const subject = subjects.get(name);
@@ -106,6 +106,28 @@ export class Limiter {
       subject.configure(options);
       subjects.set(name, subject);
     }
+  }
+
+  /** As `configure`, for the keys in `changed` alone. Those that are `revoked` or not in `plan` lose their connections. */
+  changeKeys(changed: ReadonlySet<string>, plan: Named<Limits | undefined>, revoked: ReadonlySet<string>): void {
+    const hasKnown = [...changed].some((id) => this.subjects.key.has(id));
+    this.amend('key', changed, plan);
+    for (const meter of hasKnown ? this.live.items() : []) {
+      const id = meter.key?.name;
+      if (id === undefined || !changed.has(id)) continue;
+      if (revoked.has(id) || !plan.has(id)) meter.end();
+      else if (meter.chain) meter.seat(this.limitedOf(meter.inbound, meter.key, meter.host));
+    }
+    for (const id of plan.keys()) this.subjects.key.get(id)?.enforce();
+  }
+
+  keyAccount(id: string): Account {
+    return this.ledger.open('key', id);
+  }
+
+  /** `listener` hears of each key that reaches its cap, from within the data path. */
+  onCapped(listener: (id: string) => void): void {
+    this.reporting.onCapped = listener;
   }
 
   /** Asked for each accepted connection and each datagram, before any byte of it is read. */
@@ -183,11 +205,11 @@ export class Limiter {
     return [...(key ? [key] : []), ...ranges, inbound].filter(({ isLimited }) => isLimited);
   }
 
-  private admit(inboundName: string, { key: id, source: { host } }: Origin): Meter | undefined {
+  private admit(inboundName: string, { key: id, isExternal, source: { host } }: Origin): Meter | undefined {
     const inbound = this.inbound(inboundName);
     const key = id === undefined ? undefined : this.subjects.key.get(id);
     // A client may have authenticated with a key that is gone by now.
-    if (!inbound || (id !== undefined && !key)) return undefined;
+    if (!inbound || (id !== undefined && !key && !isExternal)) return undefined;
     const subjects = this.limitedOf(inbound, key, host);
     for (const subject of subjects) if (!subject.serves(host)) return undefined;
     for (const subject of subjects) if (!subject.noteAddress(host)) return undefined;

@@ -29,7 +29,10 @@ export class Seat extends Link {
   }
 }
 
-export type Reporting = Pick<Context, 'log' | 'counters'>;
+export type Reporting = Pick<Context, 'log' | 'counters'> & { onCapped?(name: string): void };
+
+/** Once its account holds `cap` bytes, nothing passes, whatever the speed. */
+export type Limits = LimitOptions & { readonly cap?: number };
 
 export const networkSet = (networks: readonly string[]): NetworkSet => new NetworkSet(networks.map(parseNetwork));
 
@@ -55,6 +58,8 @@ export class Subject {
   private data: number | undefined;
   /** `data` is used up. */
   private isSpent = false;
+  private cap = Infinity;
+  private isCapped = false;
   private connections = Infinity;
   private addresses: AddressLimit | undefined;
   private addressesTightened = false;
@@ -69,14 +74,16 @@ export class Subject {
   }
 
   /** Once its members are seated, `enforce` applies this to them. */
-  configure(options: LimitOptions | undefined): void {
-    const { speed, data, connections, addresses, allow, ban } = options ?? {};
+  configure(options: Limits | undefined): void {
+    const { speed, data, cap = Infinity, connections, addresses, allow, ban } = options ?? {};
     const { up, down } = typeof speed === 'object' ? speed : { up: speed, down: speed };
     this.isLimited = options !== undefined;
     this.throttles = [throttleFor(up, this.throttles[0]), throttleFor(down, this.throttles[1])];
     this.data = data === undefined ? undefined : parseSize(data);
     this.isSpent = this.account.total >= (this.data ?? Infinity);
     this.account.isSaved ||= data !== undefined;
+    this.cap = cap;
+    this.isCapped = this.account.total >= cap;
     this.connections = connections ?? Infinity;
     this.addresses = addresses && (this.addresses ?? new AddressLimit());
     this.addressesTightened = Boolean(addresses && this.addresses?.configure(addresses));
@@ -111,6 +118,7 @@ export class Subject {
   noteAddress(host: string): boolean {
     if (!this.addresses || this.addresses.use(host)) return true;
     if (this.addresses.lock()) {
+      this.reporting.counters.add('limits.lockedOut');
       this.reporting.log.warn('locked out for too many client addresses', { [this.kind]: this.name });
       for (const member of this.members()) member.end();
     }
@@ -119,9 +127,12 @@ export class Subject {
 
   /** To be called after its account has grown. */
   checkData(): void {
-    if (this.data === undefined || this.isSpent || this.account.total < this.data) return;
-    this.isSpent = true;
+    const mark = Math.min(this.isSpent ? Infinity : (this.data ?? Infinity), this.cap);
+    if (mark === Infinity || this.isCapped || this.account.total < mark) return;
+    this.isSpent = this.account.total >= (this.data ?? Infinity);
+    this.isCapped = this.account.total >= this.cap;
     const { isCutOff } = this;
+    this.reporting.counters.add('limits.dataUsedUp');
     this.reporting.log.info('the data limit is reached', {
       [this.kind]: this.name,
       now: isCutOff ? 'refused' : 'throttled',
@@ -130,18 +141,20 @@ export class Subject {
       if (isCutOff) member.end();
       else member.updateThrottles();
     }
+    if (this.isCapped) this.reporting.onCapped?.(this.name);
   }
 
   evict(): void {
     for (let seat = this.streams.first; seat && this.streams.size > this.connections; seat = this.streams.first) {
       this.reporting.counters.add('tcp.evicted');
+      this.reporting.counters.add('limits.evicted');
       this.streams.remove(seat);
       seat.member.end();
     }
   }
 
   private get isCutOff(): boolean {
-    return this.isSpent && !this.throttles[0] && !this.throttles[1];
+    return this.isCapped || (this.isSpent && !this.throttles[0] && !this.throttles[1]);
   }
 
   private members(): Member[] {

@@ -29,6 +29,8 @@ export interface Usage {
 export class Account {
   /** Whether it is kept on disk. */
   isSaved = false;
+  /** Called whenever it grows. */
+  onGrowth: (() => void) | undefined = undefined;
   private readonly page: BigUint64Array;
   private readonly at: number;
 
@@ -47,10 +49,65 @@ export class Account {
 
   add(direction: Direction, bytes: bigint): void {
     Atomics.add(this.page, this.at + direction, bytes);
+    this.onGrowth?.();
   }
 
   private count(direction: Direction): number {
     return Number(Atomics.load(this.page, this.at + direction));
+  }
+}
+
+interface Mark {
+  readonly account: Account;
+  taken: Traffic;
+  isDropped: boolean;
+}
+
+/** Hands out what some accounts have gained, without looking at those that have gained nothing. */
+export class Gains {
+  private readonly marks = new Map<string, Mark>();
+  private readonly due = new Map<string, Mark>();
+
+  /** Returns the account's total as of the last `take`. */
+  follow(name: string, account: Account): number {
+    let mark = this.marks.get(name);
+    if (mark?.account !== account) {
+      mark = { account, taken: account.traffic, isDropped: false };
+      this.marks.set(name, mark);
+      this.awaitGrowth(name, mark);
+    }
+    mark.isDropped = false;
+    return mark.taken.up + mark.taken.down;
+  }
+
+  /** The next `take` still has its last bytes. */
+  drop(name: string): void {
+    const mark = this.marks.get(name);
+    if (!mark) return;
+    mark.isDropped = true;
+    this.due.set(name, mark);
+  }
+
+  take(): Map<string, Traffic> {
+    const gains = new Map<string, Traffic>();
+    for (const [name, mark] of this.due) {
+      const { account, taken } = mark;
+      mark.taken = account.traffic;
+      const gain = { up: mark.taken.up - taken.up, down: mark.taken.down - taken.down };
+      if (gain.up + gain.down > 0) gains.set(name, gain);
+      account.onGrowth = undefined;
+      if (mark.isDropped) this.marks.delete(name);
+      else this.awaitGrowth(name, mark);
+    }
+    this.due.clear();
+    return gains;
+  }
+
+  private awaitGrowth(name: string, mark: Mark): void {
+    mark.account.onGrowth = () => {
+      mark.account.onGrowth = undefined;
+      this.due.set(name, mark);
+    };
   }
 }
 

@@ -1,0 +1,82 @@
+// Puts a server together: the store, the engine, the node between them, and its HTTPS ports.
+import type { OpenLog } from '../base/logger.ts';
+import type { CertificateOptions } from '../carriers/tls/live-certificate.ts';
+import type { Config } from '../config/schema.ts';
+import type { Engine } from '../engine/engine.ts';
+import type { Address } from '../net/address.ts';
+import { linkOf } from '../operator/links.ts';
+import { createMonitor } from '../operator/monitor.ts';
+import type { Serving } from '../operator/node/compose.ts';
+import { openListeners } from '../operator/node/listeners.ts';
+import { Node } from '../operator/node/node.ts';
+import { relayOf } from '../operator/node/relay.ts';
+import { openStore } from '../operator/store/open.ts';
+import { openDataFolder } from './data-folder.ts';
+import type { Reloader } from './reloader.ts';
+import { guessHost } from './server-address.ts';
+import { checkFirstKey, nodeId, rememberedPort, settleFirstKey } from './server-state.ts';
+import { runUntilSignalled } from './service.ts';
+import { printWelcome } from './welcome.ts';
+
+const ADMIN_HOST = '127.0.0.1';
+
+export interface ServerOptions extends Omit<Serving, 'listen'>, Pick<CertificateOptions, 'files' | 'acme'> {
+  /** The host is empty for every address, and the port is absent for the remembered one. */
+  readonly listen: { readonly host: string; readonly port?: number };
+  readonly host?: string;
+  readonly admin?: Address;
+  readonly invites?: Address;
+  readonly data?: string;
+  readonly firstKey: { readonly method?: string; readonly password?: string };
+  readonly json: boolean;
+  readonly log: OpenLog;
+}
+
+export async function runServer(options: ServerOptions, addition?: Config, reloader?: Reloader): Promise<void> {
+  const { log, host } = options;
+  const firstKey = checkFirstKey(options.firstKey);
+  const folder = await openDataFolder(options.data, log);
+  const store = await openStore({ folder, log });
+  const opened: { close(): void | Promise<void> }[] = [store];
+  const onOpen = (part: (typeof opened)[number]): void => void opened.unshift(part);
+  let node: Node | undefined;
+
+  async function closeAll(): Promise<void> {
+    for (const part of opened.splice(0)) await part.close();
+  }
+
+  async function ready(engine: Engine): Promise<void> {
+    const relay = relayOf(engine);
+    const { listen: given } = options;
+    const listen = { host: given.host, port: given.port ?? (await rememberedPort(store, 'port', given.host)) };
+    const identity = { id: await nodeId(folder), guessHost: (bound: string) => guessHost(bound, log) };
+    node = await Node.open({ ...options, ...identity, listen, store, relay, addition });
+    onOpen(node);
+    const monitor = createMonitor(engine);
+    onOpen(monitor);
+    const at = options.admin ?? { host: ADMIN_HOST, port: await rememberedPort(store, 'adminPort', ADMIN_HOST) };
+    const admin = await openListeners({ ...options, admin: at, node, relay, monitor, folder, onOpen });
+    await node.start();
+
+    const [report, settings, { keys }] = [await node.node(), await store.settings(), await store.keys({ limit: 1 })];
+    await printWelcome(keys[0] && linkOf(keys[0], report, settings), admin, report, options.json);
+  }
+
+  try {
+    await settleFirstKey(store, firstKey, log);
+    if (host !== undefined && host !== (await store.settings()).host) await store.updateSettings(() => ({ host }));
+    await runUntilSignalled({
+      // The node gives the engine its config.
+      config: {},
+      log,
+      stateFolder: folder,
+      reloader,
+      ready,
+      reload: async (config) => node?.reload(config),
+      stopping: () => node?.drain(),
+      stopped: closeAll,
+    });
+  } finally {
+    await closeAll();
+  }
+}

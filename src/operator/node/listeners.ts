@@ -1,0 +1,52 @@
+// A node's HTTPS ports: the operator's and the public one. No client of the relay can reach either.
+import { codeOf, messageOf } from '../../base/errors.ts';
+import { type CertificateOptions, openCertificate } from '../../carriers/tls/live-certificate.ts';
+import { type Address, formatAddress } from '../../net/address.ts';
+import { type Admin, openAdmin } from '../api/listener.ts';
+import type { Monitor } from '../monitor.ts';
+import { ownCertificate } from './certificate.ts';
+import type { Node } from './node.ts';
+import type { Relay } from './relay.ts';
+
+export interface ListenerOptions extends Pick<CertificateOptions, 'files' | 'acme' | 'folder'> {
+  readonly node: Node;
+  readonly relay: Relay;
+  readonly monitor: Monitor;
+  readonly admin: Address;
+  readonly invites?: Address;
+  /** Is handed what has to be closed, as each thing is opened. */
+  onOpen(part: { close(): void | Promise<void> }): void;
+}
+
+function cannotManage(listen: Address, error: unknown): Error {
+  const cause = codeOf(error) === 'EADDRINUSE' ? 'another program uses that port' : messageOf(error);
+  return new Error(`cannot open the management port ${formatAddress(listen)} (${cause}): name another with --admin`);
+}
+
+export async function openListeners(options: ListenerOptions): Promise<Admin> {
+  const { node: operator, relay, monitor, folder, invites, files, acme, onOpen } = options;
+  for (const listen of [options.admin, invites]) if (listen?.port) await relay.protect(listen.port);
+  const { host } = await operator.node();
+  const fallback = await ownCertificate(operator.store, host);
+  const admin = await openAdmin({ listen: options.admin, certificate: fallback, operator, monitor, folder }).catch(
+    (error) => Promise.reject(cannotManage(options.admin, error)),
+  );
+  onOpen(admin);
+  await relay.protect(admin.address.port);
+  if (!invites) return admin;
+
+  const certificate = await openCertificate({ files, acme, hosts: [host], fallback, folder, log: operator.log });
+  onOpen(certificate);
+  const { openPublic } = await import('../public/listener.ts');
+  const endpoint = await openPublic({ listen: invites, certificate, operator });
+  onOpen(endpoint);
+  const { port } = endpoint.address;
+  await relay.protect(port);
+  operator.endpoint = (hostNow) => ({
+    inviteUrl: `https://${formatAddress({ host: hostNow, port })}`,
+    // The certificate was checked against the host of the start.
+    isTrusted: certificate.isTrusted && hostNow === host,
+    certSha256: admin.certSha256,
+  });
+  return admin;
+}

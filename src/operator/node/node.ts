@@ -1,0 +1,193 @@
+// A running server: it follows the store, puts each change into effect in the relay, and writes usage back.
+import { messageOf } from '../../base/errors.ts';
+import type { Log } from '../../base/log.ts';
+import type { Config } from '../../config/schema.ts';
+import type { Address } from '../../net/address.ts';
+import type { NodeReport, Settings } from '../model.ts';
+import { isPortFree, REPORT_MS } from '../offline.ts';
+import type { Operator } from '../operator.ts';
+import type { Store } from '../store/store.ts';
+import { Bookkeeper } from './bookkeeper.ts';
+import type { Serving } from './compose.ts';
+import { Layout } from './layout.ts';
+import type { Relay } from './relay.ts';
+import { Roster } from './roster.ts';
+
+const TICK_MS = 1000;
+
+export interface NodeOptions extends Serving {
+  /** The same after a restart, and no other node's. */
+  readonly id: string;
+  readonly store: Store;
+  readonly relay: Relay;
+  readonly log: Log;
+  /** Further inbounds, outbounds and rules. */
+  readonly addition?: Config;
+  /** The host for links while the settings have none. It is asked once at most. */
+  guessHost(bound: string): string;
+}
+
+export type Endpoint = Pick<NodeReport, 'inviteUrl' | 'isTrusted' | 'certSha256'>;
+
+export class Node implements Operator {
+  readonly store: Store;
+  readonly log: Log;
+  /** The public endpoint, under the host that links have now. */
+  endpoint: (host: string) => Endpoint = () => ({});
+  private readonly options: NodeOptions;
+  private readonly layout: Layout;
+  private readonly roster: Roster;
+  private readonly books: Bookkeeper;
+  private readonly spent = new Set<string>();
+  private guess: string | undefined;
+  private revision = 0;
+  private reported = { text: '', at: -Infinity };
+  private phase: 'opening' | 'serving' | 'draining' | 'closed' = 'opening';
+  private unfollow: (() => void) | undefined;
+  private isFailing = false;
+  /** Steps take turns, and all who ask before the next one begins share it. */
+  private turn: Promise<void> = Promise.resolve();
+  private next: Promise<void> | undefined;
+  private wantsFlush = false;
+
+  /** Serves the main port. The keys' own ports wait for `start`, so that none takes that of another listener. */
+  static async open(options: NodeOptions): Promise<Node> {
+    const { store, id, listen, addition = {} } = options;
+    const node = new Node(options, await store.settings(), await store.usageSequence(id));
+    try {
+      // A client that came before its key would be taken for a prober, and left to wait.
+      if (listen.port !== 0) await node.step();
+      await node.layout.open(node.roster.settings.blocks, addition);
+      await node.step();
+    } catch (error) {
+      node.roster.close();
+      throw error;
+    }
+    return node;
+  }
+
+  private constructor(options: NodeOptions, settings: Settings, sequence: number) {
+    const { store, relay, log, id } = options;
+    this.store = store;
+    this.log = log;
+    this.options = options;
+    this.layout = new Layout(relay, options, log);
+    this.roster = new Roster(relay, store, this.layout, settings);
+    this.books = new Bookkeeper(relay, store, id, sequence, log);
+    relay.onSpent((key) => {
+      this.spent.add(key);
+      this.nudge(true);
+    });
+  }
+
+  get address(): Address {
+    return this.layout.address;
+  }
+
+  async start(): Promise<void> {
+    this.phase = 'serving';
+    const timer = setInterval(() => this.nudge(true), TICK_MS).unref();
+    const unwatch = this.store.watch(() => this.nudge(false));
+    this.unfollow = () => {
+      clearInterval(timer);
+      unwatch();
+    };
+    await this.settled();
+  }
+
+  async node(): Promise<NodeReport> {
+    const host = this.roster.settings.host ?? this.guessedHost();
+    const { revision, address } = this;
+    return { id: this.options.id, seenAt: Date.now(), revision, host, port: address.port, ...this.endpoint(host) };
+  }
+
+  /** Usage is saved too. */
+  settled(): Promise<void> {
+    return this.request(true);
+  }
+
+  async canServe(port: number): Promise<boolean> {
+    return this.layout.serves(port) || isPortFree(port);
+  }
+
+  /** Takes another addition. If it rejects, nothing has changed. */
+  reload(addition: Config): Promise<void> {
+    return this.layout.reload(addition);
+  }
+
+  /** Ports stay as they are from now on. Keys are still revoked, and usage is still saved. */
+  drain(): void {
+    if (this.phase === 'serving') this.phase = 'draining';
+  }
+
+  /** Call it once nothing is relayed any more. */
+  async close(): Promise<void> {
+    const hasStarted = this.phase !== 'opening';
+    this.phase = 'closed';
+    this.unfollow?.();
+    await this.turn;
+    this.roster.close();
+    await this.books.flush();
+    try {
+      if (hasStarted) await this.store.reportNode({ ...(await this.node()), stopped: true });
+    } catch (error) {
+      this.log.warn('cannot tell the store that the server has stopped', { cause: messageOf(error) });
+    }
+  }
+
+  private guessedHost(): string {
+    this.guess ??= this.options.guessHost(this.address.host);
+    return this.guess;
+  }
+
+  private nudge(flushes: boolean): void {
+    this.request(flushes).then(
+      () => {
+        if (this.isFailing) this.log.info('following the store again');
+        this.isFailing = false;
+      },
+      (error) => {
+        if (!this.isFailing)
+          this.log.error('cannot follow the store, so keys stay as they are', { cause: messageOf(error) });
+        this.isFailing = true;
+      },
+    );
+  }
+
+  private request(flushes: boolean): Promise<void> {
+    this.wantsFlush ||= flushes;
+    if (this.next) return this.next;
+    this.next = this.turn.then(() => {
+      this.next = undefined;
+      return this.phase === 'closed' ? undefined : this.step();
+    });
+    this.turn = this.next.catch(() => {});
+    return this.next;
+  }
+
+  private async step(): Promise<void> {
+    const { roster, books } = this;
+    roster.recheck(this.spent);
+    this.spent.clear();
+    if (this.wantsFlush) {
+      this.wantsFlush = false;
+      roster.recheck(await books.flush());
+    }
+    const changes = await this.store.changesAfter(this.revision);
+    if (changes.revision !== this.revision || this.phase === 'opening') roster.note(changes);
+    await roster.review(() => books.unsaved());
+    // Before a new key can take the id, and with it these last bytes.
+    if (changes.removed.length > 0) roster.recheck(await books.flush());
+    if (this.phase === 'serving') await this.layout.follow(roster.settings.blocks);
+    this.revision = changes.revision;
+    if (this.phase !== 'opening') await this.report();
+  }
+
+  private async report(): Promise<void> {
+    const report = await this.node();
+    const [text, at] = [JSON.stringify({ ...report, seenAt: 0 }), performance.now()];
+    if (text === this.reported.text && at - this.reported.at < REPORT_MS - TICK_MS / 2) return;
+    await this.store.reportNode(report);
+    this.reported = { text, at };
+  }
+}
