@@ -6,6 +6,8 @@ import { join } from 'node:path';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { certSha256, openCertificate } from '../../../src/carriers/tls/live-certificate.ts';
 import { makeSelfSigned } from '../../../src/carriers/tls/self-signed.ts';
+import { adminClient } from '../../helpers/admin.ts';
+import { connect, expectEcho, serve } from '../../helpers/cli.ts';
 import { movableDate } from '../../helpers/clock.ts';
 import { eventually, listening, memoryLog, tcpClient, tempFolder } from '../../helpers/net.ts';
 import { findProgram, nextAddress, startListener, TARGET } from '../../peers/process.ts';
@@ -105,4 +107,27 @@ test('a challenge that does not reach us fails with the reason, and a later try 
   movableDate()(60_000);
   await changed(1);
   expect(live.isTrusted).toBe(true);
+});
+
+test('serve --acme hands out a dynamic key that connect verifies and follows', async () => {
+  const flags = [
+    '--acme',
+    '--acme-directory',
+    acme.directory,
+    '--acme-ca',
+    acme.ca,
+    '--acme-listen',
+    `:${challenges.port}`,
+  ];
+  const server = await serve([...flags, '--host', TARGET.name, '--invites', `${TARGET.ipv4}:0`, '--allow-private'], {
+    listen: `${TARGET.ipv4}:0`,
+  });
+  const dynamicUrl = await eventually(async () => {
+    const [key] = (await adminClient(server).get('/api/keys')).body.keys;
+    expect(key.dynamicUrl, server.stderr).toMatch(/^ssconf:\/\/target.test:\d+\/key\//);
+    return key.dynamicUrl;
+  }, PATIENCE_MS);
+  const roots = join(tempFolder(), 'roots.pem');
+  writeFileSync(roots, root);
+  await expectEcho((await connect(dynamicUrl, { env: { NODE_EXTRA_CA_CERTS: roots } })).address);
 });
