@@ -77,10 +77,10 @@ test("without any flag it reads the user's file", async () => {
 test('outline-ss-server names what it does not honour, and reloads on SIGHUP alone', async () => {
   const address = await closedPort();
   const file = fileWith({ keys: [] });
-  const flags = [`-config=${file}`, '--metrics', '127.0.0.1:0', '-udptimeout', '1m30s', '-verbose'];
+  const flags = [`-config=${file}`, '--replay_history', '10', '-udptimeout', '1m30s', '-verbose'];
   const server = spawnCli(['outline-ss-server', ...flags], isolated());
   await server.until(() => server.stderr.includes('running'));
-  expect(server.stderr).toContain('-metrics has no effect');
+  expect(server.stderr).toContain('-replay_history has no effect');
   const listeners = [{ type: 'tcp', address: `127.0.0.1:${address.port}` }];
   fileWith({ services: [{ listeners, keys: [{ id: 'ann', cipher: method, secret: 'pw' }] }] }, file);
   await sleep(1200);

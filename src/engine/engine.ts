@@ -99,7 +99,7 @@ export class Engine {
     return {
       ...this.counters.tallies.measures(),
       events: this.counters.snapshot(),
-      keys: this.plan?.keys.credentials.size ?? 0,
+      keys: (this.plan?.keys.credentials.size ?? 0) + this.liveKeys.limits.size,
       ports: this.doors.size - Number(this.hasMetrics),
     };
   }

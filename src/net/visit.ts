@@ -31,7 +31,7 @@ export class Visit implements Volume {
 
   /** The client has proved its key, or needs none. Only the first call counts. */
   identify(key: string | undefined): void {
-    if (this.stream.volume !== this) return;
+    if (this.stream.volume !== this || this.stream.closed) return;
     if (key !== undefined) this.tally = this.tallies.of(key, this.host);
     this.tally.enter(this.host);
     this.handOver();

@@ -111,7 +111,8 @@ export class InboundRouter implements Router, PacketParts {
   }
 
   /** A client that was accepted before a reload is judged by the keys from before it, so this is asked as well. */
-  private isCurrent({ key, proof }: Origin): boolean {
+  private isCurrent({ key, proof, isExternal }: Origin): boolean {
+    if (isExternal) return true;
     if (!this.parts.credentials) return !proof?.isRevoked;
     return key === undefined || this.steering.routes.credentials.has(this.parts.credentials.get(key) ?? '');
   }

@@ -9,6 +9,9 @@ const DEFAULT_MAX_RATE = '1gbit';
 const MAX_SESSIONS_OF_A_KEY = 64;
 /** A session that has reached its age runs beside its successor until its last stream ends. */
 const OVERLAP = 2;
+const REFUSAL_EVENTS = new Map<number, string>(
+  Object.entries(REFUSAL).map(([name, code]) => [code, `shaping.refused.${name}`]),
+);
 
 /** The speed limit that `shape` is over, if any. */
 export function exceededSpeed({ speed }: Tab, shape: Shape | undefined): number | undefined {
@@ -27,6 +30,17 @@ export class Allowance {
 
   /** It refuses rather than gives less, since the client chose its shape for a reason. */
   ask(origin: Origin, router: Router, shape: Shape | undefined, onEnd: (error: Error) => void): Tab | Refusal {
+    const answer = this.judge(origin, router, shape, onEnd);
+    if ('reason' in answer) router.counters.add(REFUSAL_EVENTS.get(answer.reason) as string);
+    return answer;
+  }
+
+  private judge(
+    origin: Origin,
+    router: Router,
+    shape: Shape | undefined,
+    onEnd: (error: Error) => void,
+  ): Tab | Refusal {
     if (this.options.sessions === false) return { reason: REFUSAL.disabled };
     const most = parseRate(this.ownRates.get(origin.key) ?? this.options.maxShapeRate ?? DEFAULT_MAX_RATE);
     const rate = shape ? Math.max(topRate(shape.up), topRate(shape.down)) : 0;

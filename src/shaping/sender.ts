@@ -20,6 +20,8 @@ export interface Sender {
   onStreamOpened(): void;
   /** Bytes on the wire that carried no frame, since the last call. Throws if sending has failed. */
   takePadding(): number;
+  /** The other bytes since the last call, if it writes past the stream, which then cannot count them. */
+  takeUnseen?(): number;
   close(): void;
 }
 

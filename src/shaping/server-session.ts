@@ -60,13 +60,20 @@ export class ServerSession extends Session {
   protected onEnded(): void {
     for (const id of [...this.associations.keys()]) this.endAssociation(id);
     this.guarded(() => this.chargePadding());
+    if (this.tab) this.router.counters.tallies.sessions--;
     this.tab?.close();
   }
 
   private chargePadding(): void {
     const { paddingIn } = this;
     this.paddingIn = 0;
-    this.tab?.charge(paddingIn, this.sender?.takePadding() ?? 0);
+    if (!this.tab) return;
+    const paddingOut = this.sender?.takePadding() ?? 0;
+    const { padding, tcp } = this.router.counters.tallies.of(this.origin.key, this.origin.source.host);
+    padding.received += paddingIn;
+    padding.sent += paddingOut;
+    if (this.sender?.takeUnseen) tcp.client.sent += paddingOut + this.sender.takeUnseen();
+    this.tab.charge(paddingIn, paddingOut);
   }
 
   private greet(type: number, body: Buffer): void {
@@ -87,6 +94,7 @@ export class ServerSession extends Session {
       return;
     }
     this.tab = answer;
+    this.router.counters.tallies.sessions++;
     this.shape = shape;
     this.sendControl(encodeFrame(FRAME.welcome, 0, Buffer.of(this.wire.canHandOver ? PACED_OFF_LOOP : 0)));
     this.startSending(shape, 'down');

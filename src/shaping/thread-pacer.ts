@@ -48,6 +48,7 @@ export class ThreadPacer implements Sender {
   private soon: NodeJS.Immediate | undefined;
   private seenTaken = 0;
   private seenPadding = 0;
+  private countedTaken = 0;
   private closed = false;
 
   constructor({ fd, state }: SendingHalf, source: Source, shape: Shape, direction: Direction, firstDelayMs: number) {
@@ -80,6 +81,12 @@ export class ThreadPacer implements Sender {
     const before = this.seenPadding;
     this.seenPadding = Atomics.load(this.words, WORD.padding);
     return (this.seenPadding - before) >>> 0;
+  }
+
+  takeUnseen(): number {
+    const before = this.countedTaken;
+    this.countedTaken = Atomics.load(this.words, WORD.taken);
+    return (this.countedTaken - before) >>> 0;
   }
 
   close(): void {

@@ -21,7 +21,7 @@ export const REPLIES: Replies = {
 
 /** Serves a CONNECT whose head has been read. */
 export async function serveConnect(client: Client, authority: string, fields: Field[]): Promise<void> {
-  const origin = authenticate(client, readBasic(fieldValue(fields, 'proxy-authorization')));
+  const origin = await authenticate(client, readBasic(fieldValue(fields, 'proxy-authorization')));
   if (!origin) return refuse(client.stream, encodeRefusal(LOGIN_NEEDED));
   const target = readAuthority(authority);
   if (!target) return refuse(client.stream, encodeRefusal(BAD_TARGET));

@@ -98,8 +98,8 @@ class Connection {
       });
   }
 
-  private examine(request: IncomingMessage): { flow: Flow; resource: Resource } | Refusal {
-    const origin = authenticate(this.client, readBasic(request.headers['proxy-authorization']));
+  private async examine(request: IncomingMessage): Promise<{ flow: Flow; resource: Resource } | Refusal> {
+    const origin = await authenticate(this.client, readBasic(request.headers['proxy-authorization']));
     if (!origin) return LOGIN_NEEDED;
     const resource = readResource(request.url ?? '');
     return resource ? { flow: { ...origin, target: resource.target }, resource } : BAD_URL;
@@ -121,7 +121,7 @@ class Connection {
 
   private async serveRequest(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { arrival, stream } = this.client;
-    const verdict = this.examine(request);
+    const verdict = await this.examine(request);
     if ('status' in verdict) {
       respond(response, verdict);
       return finished(response);
@@ -171,7 +171,7 @@ class Connection {
 
   private async serveUpgrade(client: Client, request: IncomingMessage): Promise<void> {
     const { stream, arrival } = client;
-    const verdict = this.examine(request);
+    const verdict = await this.examine(request);
     if ('status' in verdict) return refuse(stream, encodeRefusal(verdict));
     const upgrade = async (upstream: Stream): Promise<void> => {
       const { response, switched } = await exchange(request, verdict.resource, upstream, true).answer;

@@ -31,14 +31,21 @@ export interface Replies {
 }
 
 /** Who the client is, or nothing if it may not use the proxy. */
-export function authenticate({ arrival, context }: Client, credentials?: Credentials): Origin | undefined {
-  const { source } = arrival;
+export async function authenticate(
+  { arrival, context }: Client,
+  credentials?: Credentials,
+): Promise<Origin | undefined> {
+  const { source, visit } = arrival;
   if (!context.users) return { source };
   if (!credentials) return undefined;
-  const key = context.users.identify(credentials);
-  if (key !== undefined) return { source, key };
-  context.counters.add('proxy.badCredentials');
-  return undefined;
+  const listed = context.users.identify(credentials);
+  const key = listed ?? (await context.checkUser?.(credentials));
+  if (key === undefined) {
+    context.counters.add('proxy.badCredentials');
+    return undefined;
+  }
+  visit?.identify(key);
+  return listed === undefined ? { source, key, isExternal: true } : { source, key };
 }
 
 /** Sends a last reply. The connection closes when the client ends it, or at its deadline. */
@@ -61,9 +68,9 @@ export async function carryOut(client: Client, replies: Replies, task: () => Pro
 }
 
 export function connect(client: Client, origin: Origin, target: Address, replies: Replies): Promise<void> {
-  const { stream, context } = client;
+  const { stream, context, arrival } = client;
   return carryOut(client, replies, async () => {
-    const upstream = await context.router.connect({ ...origin, target }, whileOpen(stream));
+    const upstream = await context.router.connect({ ...origin, target, visit: arrival.visit }, whileOpen(stream));
     stream.write(replies.granted());
     relay(stream, upstream);
   });

@@ -17,6 +17,7 @@ const speaks = ({ protocols }: Options, protocol: NonNullable<Options['protocols
 
 function obstacleToBareDatagrams(options: Options): string | undefined {
   if (options.users) return 'a datagram carries no password, so this cannot go with "users"';
+  if (options.userCheck) return 'a datagram carries no password, so this cannot go with "userCheck"';
   if (options.carriers?.length) return 'the datagrams would travel in clear beside the carrier: use "udpInStream"';
   return speaks(options, 'socks5') ? undefined : 'this needs socks5 among the "protocols"';
 }
@@ -25,7 +26,7 @@ function obstacleToBareDatagrams(options: Options): string | undefined {
 export function createInbound(options: Options, base: InboundContext): Inbound {
   const context: ProxyContext = {
     ...base,
-    users: options.users && new Users(options.users),
+    users: options.users || options.userCheck ? new Users(options.users ?? []) : undefined,
     commands: options.commands?.map((name) => COMMAND[name]) ?? Object.values(COMMAND),
     udpHost: options.udpHost && parseHost(options.udpHost),
     udpInStream: options.udpInStream,

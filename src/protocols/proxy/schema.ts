@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { acceptedBy } from '../../base/fields.ts';
+import { acceptedBy, delay, duration } from '../../base/fields.ts';
 import { parseHost } from '../../net/address.ts';
 import { address, inboundFields, limits } from '../../net/fields.ts';
 
@@ -17,6 +17,14 @@ const user = z.strictObject({
   limits: limits.optional().describe("For all this user's connections together."),
 });
 
+const userCheck = z.strictObject({
+  url: z.string().describe('Is asked with ?token=HEX&user=NAME. 200 admits, and its body is the id of the user.'),
+  validFor: duration.optional().describe('How long an admission is remembered. Default: 1h.'),
+  invalidFor: duration.optional().describe('How long a refusal is remembered. Default: 30m.'),
+  timeout: delay.optional().describe('How long an answer may take. Default: 10s.'),
+});
+export type UserCheckOptions = z.infer<typeof userCheck>;
+
 export const udpInStream = z
   .enum(['mieru', 'mieru-v1'])
   .describe("SOCKS5 datagrams travel in the association's connection, framed as in mieru 2 and later, or mieru 1.");
@@ -32,6 +40,7 @@ export const proxyInbound = z.strictObject({
   type: z.literal('proxy'),
   ...inboundFields,
   users: z.array(user).optional().describe('Who may use the proxy. Default: anyone. An empty list: nobody.'),
+  userCheck: userCheck.optional().describe('A service that is asked about logins which are not among the users.'),
   protocols: z
     .array(z.enum(['socks5', 'socks4', 'http']))
     .min(1)

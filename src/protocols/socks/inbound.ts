@@ -52,7 +52,7 @@ async function serveRequest(client: Client, origin: Origin, version: Version): P
 export async function serveSocks5(client: Client): Promise<void> {
   const { stream } = client;
   const offered = await gather(stream, MAX_MESSAGE_BYTES, socks5.readGreeting);
-  let origin = offered.includes(METHOD.none) ? authenticate(client) : undefined;
+  let origin = offered.includes(METHOD.none) ? await authenticate(client) : undefined;
   if (origin) stream.write(socks5.encodeChoice(METHOD.none));
   else {
     if (!offered.includes(METHOD.password)) return refuse(stream, socks5.encodeChoice(METHOD.unacceptable));
@@ -61,7 +61,7 @@ export async function serveSocks5(client: Client): Promise<void> {
       if (codeOf(error) !== 'EPROTO') throw error;
       return undefined;
     });
-    origin = login && authenticate(client, login);
+    origin = login && (await authenticate(client, login));
     if (!origin) return refuse(stream, socks5.encodeLoginStatus(false));
     stream.write(socks5.encodeLoginStatus(true));
   }
@@ -70,7 +70,7 @@ export async function serveSocks5(client: Client): Promise<void> {
 
 export async function serveSocks4(client: Client): Promise<void> {
   // SOCKS4 carries no password, so it is served only where none is needed.
-  const origin = authenticate(client);
+  const origin = await authenticate(client);
   if (!origin) return refuse(client.stream, socks4.encodeReply(socks4.STATUS.userRefused));
   return serveRequest(client, origin, SOCKS4);
 }

@@ -1,6 +1,7 @@
 // A link whose client has proved its address. Each of its flows goes through the router, like any other client's.
 import { timingSafeEqual } from 'node:crypto';
 import { BoundedMap } from '../../base/bounded-map.ts';
+import type { Tally } from '../../base/tally.ts';
 import { fillRandom } from '../../crypto/random.ts';
 import type { Address } from '../../net/address.ts';
 import type { Origin, Router, Tab } from '../../net/inbound.ts';
@@ -32,6 +33,7 @@ export const echoes = ({ type, body }: Frame, token: Buffer): boolean =>
 interface Seat extends Pick<LinkPacket, 'from' | 'socket'> {
   readonly origin: Origin;
   readonly tab: Tab;
+  readonly tally: Tally;
   readonly pacer: Pacer;
   readonly welcomeFlags: Buffer;
   readonly timer: NodeJS.Timeout;
@@ -79,7 +81,10 @@ export class ServerLink {
     const delayMs = msFor(direction, sizeAt(direction, slot - 1));
     const pacer = startPacer({ socket, to: from, direction, packer, outbox, firstSlot: slot, delayMs });
     const timer = setInterval(() => this.tick(), TICK_MS);
-    this.seat = { from, socket, origin: { source: from, key }, tab, pacer, welcomeFlags, timer };
+    const { tallies } = this.router.counters;
+    const tally = tallies.of(key, from.host);
+    tallies.links++;
+    this.seat = { from, socket, origin: { source: from, key }, tab, tally, pacer, welcomeFlags, timer };
   }
 
   /** Stops the stream, and keeps the flows. */
@@ -87,6 +92,7 @@ export class ServerLink {
     const { seat } = this;
     if (!seat) return;
     this.seat = undefined;
+    this.router.counters.tallies.links--;
     clearInterval(seat.timer);
     seat.pacer.close();
     this.charge(seat);
@@ -103,6 +109,7 @@ export class ServerLink {
   receive(size: number, frames: readonly Frame[], router: Router): void {
     this.router = router;
     this.padding.up += size;
+    if (this.seat) this.seat.tally.udp.client.received += size;
     for (const each of frames) {
       const frame = this.joiner.take(each);
       if (frame?.type === FRAME.datagram) this.pass(frame.body);
@@ -126,13 +133,19 @@ export class ServerLink {
     }
   }
 
-  private charge({ pacer, tab }: Seat): void {
+  private charge({ pacer, tab, tally }: Seat): void {
     const { padding } = this;
-    for (const end = pacer.slot; this.slot < end; this.slot++) padding.down += sizeAt(this.shape.down, this.slot);
+    for (const end = pacer.slot; this.slot < end; this.slot++) {
+      const size = sizeAt(this.shape.down, this.slot);
+      padding.down += size;
+      tally.udp.client.sent += size;
+    }
     // Data that still waits for its slot makes this negative for a while.
     const [up, down] = [Math.max(padding.up, 0), Math.max(padding.down, 0)];
     padding.up -= up;
     padding.down -= down;
+    tally.padding.received += up;
+    tally.padding.sent += down;
     tab.charge(up, down);
   }
 
