@@ -18,6 +18,8 @@ import { answerError, refuseInvalid } from './replies.ts';
 import { addSettingsRoutes } from './settings.ts';
 import { addStatusRoutes } from './status.ts';
 
+/** A helper's body is read before its API key is checked, so anybody can send one. */
+const MAX_BODY_BYTES = { admin: 1024 * 1024, helper: 128 * 1024 };
 const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE'];
 
 const ABOUT = {
@@ -89,10 +91,10 @@ export function adminApp({ operator, monitor, base }: Parts): OpenAPIHono {
   return app;
 }
 
-function handlerOf(app: OpenAPIHono): Handler {
+function handlerOf(app: OpenAPIHono, mostBytes: number): Handler {
   return getRequestListener(
     async (request, env) => {
-      const read = await withJsonBody(request);
+      const read = await withJsonBody(request, mostBytes);
       return read instanceof Response ? read : app.fetch(read, env);
     },
     { overrideGlobalObjects: false },
@@ -103,5 +105,5 @@ export function createHandlers(parts: Parts): Handlers {
   const helper = helperApp(parts.operator);
   helper.notFound((c) => c.json(NOT_FOUND, 404));
   helper.onError((error, c) => answerError(error, c, parts.operator.log));
-  return { admin: handlerOf(adminApp(parts)), helper: handlerOf(helper) };
+  return { admin: handlerOf(adminApp(parts), MAX_BODY_BYTES.admin), helper: handlerOf(helper, MAX_BODY_BYTES.helper) };
 }

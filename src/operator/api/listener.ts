@@ -1,4 +1,4 @@
-// The management port. The secret is checked here, so a stranger reaches no route and makes us load nothing.
+// The management port. The secret is checked here, before any routing, and the routes load on first use.
 import { createHash, timingSafeEqual } from 'node:crypto';
 import { once } from 'node:events';
 import { rename, rm, writeFile } from 'node:fs/promises';

@@ -17,7 +17,7 @@ export const dataLimit = z
 
 /** A whole number in a query. */
 export const count = (least: number, most: number): z.ZodType<number, unknown> =>
-  z.coerce.number().int().min(least).max(most).openapi({ type: 'integer' });
+  z.coerce.number().int().min(least).max(most).openapi({ type: 'integer', minimum: least, maximum: most });
 
 export const search = z.string().max(200).optional().describe('Text within the name, in any case, or a whole id.');
 export const offset = count(0, 1e9).optional();
