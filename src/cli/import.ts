@@ -1,5 +1,3 @@
-import { existsSync } from 'node:fs';
-import { join } from 'node:path';
 import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import { openLog } from '../base/logger.ts';
@@ -14,10 +12,10 @@ interface ImportFlags extends DataFlags {
   json?: boolean;
 }
 
-/** A server without keys still has an API that somebody may have saved. Earlier versions kept their key in a file. */
-async function holdsServer(store: Store, folder: string): Promise<boolean> {
+/** A server without keys still has an API that somebody may have saved. */
+async function holdsServer(store: Store): Promise<boolean> {
   const [{ total }, { certificate }] = await Promise.all([store.keys({ limit: 1 }), store.settings()]);
-  return total > 0 || certificate !== undefined || existsSync(join(folder, 'key.json'));
+  return total > 0 || certificate !== undefined;
 }
 
 const portsOf = ({ keys }: Contents): number[] =>
@@ -50,7 +48,7 @@ async function importOutline(source: string, flags: ImportFlags): Promise<void> 
   const folder = await openDataFolder(flags.data, log);
   const store = await openStore({ folder, log });
   try {
-    if (!flags.replace && (await holdsServer(store, folder))) {
+    if (!flags.replace && (await holdsServer(store))) {
       const remedy = 'give another --data, or make a "winnow backup" and add --replace, which ends its keys';
       throw new UsageError(`${folder} holds a server already: ${remedy}`);
     }
