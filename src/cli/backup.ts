@@ -9,13 +9,13 @@ import { acceptPassphrase, askPassphrase, givenPassphrase, type PassphraseFlags 
 
 interface BackupFlags extends DataFlags, PassphraseFlags {
   encrypt?: boolean;
-  force?: boolean;
+  replace?: boolean;
 }
 
 const loadBackup = () => import('../operator/moving/backup.ts');
 
-/** Even `--force` replaces only a backup: a slip of the hand could name the store itself. */
-async function checkTarget(file: string, force = false): Promise<void> {
+/** Even `--replace` overwrites only a backup: a slip of the hand could name the store itself. */
+async function checkTarget(file: string, replace = false): Promise<void> {
   if (file === '') throw new UsageError('name a file for the backup');
   if (file === '-') {
     if (process.stdout.isTTY) throw new UsageError('a backup is not text: name a file, or pipe it to a command');
@@ -27,11 +27,11 @@ async function checkTarget(file: string, force = false): Promise<void> {
   if (!stats.isFile() || !isBackup(await buffer(createReadStream(file, { end: 63 })))) {
     throw new UsageError(`${file} exists and is not a backup: give the name of a new file`);
   }
-  if (!force) throw new UsageError(`${file} exists: give another name, or --force to replace it`);
+  if (!replace) throw new UsageError(`${file} exists: give another name, or --replace`);
 }
 
 async function backup(file: string, flags: BackupFlags): Promise<void> {
-  await checkTarget(file, flags.force);
+  await checkTarget(file, flags.replace);
   const { makeBackup } = await loadBackup();
   let passphrase = await givenPassphrase(flags);
   const bytes = await withOperator(flags, async ({ store }) => {
@@ -53,7 +53,7 @@ export function addBackup(program: Command): void {
     .argument('<file>', 'where to write it, or - for standard output')
     .option('--encrypt', 'ask for a passphrase, and encrypt with it');
   acceptData(acceptPassphrase(command, 'encrypt'))
-    .option('--force', 'replace an earlier backup of that name')
+    .option('--replace', 'overwrite an earlier backup of that name')
     .addHelpText('after', examples('winnow backup server.backup --encrypt'))
     .action(backup);
 }

@@ -11,7 +11,7 @@ import { acceptPassphrase, askPassphrase, givenPassphrase, type PassphraseFlags 
 
 interface RestoreFlags extends DataFlags, PassphraseFlags {
   host?: string;
-  force?: boolean;
+  replace?: boolean;
 }
 
 async function readContents(file: string, flags: PassphraseFlags): Promise<Contents> {
@@ -29,7 +29,7 @@ async function readContents(file: string, flags: PassphraseFlags): Promise<Conte
 }
 
 async function restore(file: string, flags: RestoreFlags): Promise<void> {
-  const [{ openDataFolder }, { parseLinkHost }, { isUnused, restoreInto }, { openStore }] = await Promise.all([
+  const [{ openDataFolder }, { parseLinkHost }, { holdsServer, restoreInto }, { openStore }] = await Promise.all([
     import('./data-folder.ts'),
     import('./server-address.ts'),
     import('../operator/moving/restore.ts'),
@@ -42,8 +42,8 @@ async function restore(file: string, flags: RestoreFlags): Promise<void> {
   const folder = await openDataFolder(flags.data, log);
   const store = await openStore({ folder, log });
   try {
-    if (!flags.force && !(await isUnused(store))) {
-      throw new UsageError(`${folder} holds a server already: give another --data, or --force to replace all of it`);
+    if (!flags.replace && (await holdsServer(store))) {
+      throw new UsageError(`${folder} holds a server already: give another --data, or --replace, which ends its keys`);
     }
     await restoreInto(store, contents, newHost);
   } finally {
@@ -66,7 +66,7 @@ export function addRestore(program: Command): void {
     .argument('<file>', 'the backup, or - for standard input')
     .option('--host <host>', 'the host to write into links from now on (default: the one in the backup)');
   acceptData(acceptPassphrase(command, 'decrypt'))
-    .option('--force', 'replace the server that is in the data folder')
+    .option('--replace', 'discard the server that --data holds')
     .addHelpText('after', examples('winnow restore server.backup --host new.example.com'))
     .action(restore);
 }

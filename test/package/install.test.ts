@@ -79,6 +79,8 @@ async function expectRelays(winnow, dataPath = BUILT_PATH) {
 test('the packed file holds no test and no binary, and installs a winnow that relays', async () => {
   const { file, paths } = await packed();
   expect(paths).toEqual(expect.arrayContaining(['LICENSE', 'README.md', 'docs/cli.md']));
+  // SQLite's driver is a binary for one platform, so each install has to fetch its own.
+  expect(paths.filter((path) => /libsql|\.node$/.test(path))).toEqual([]);
   const ours = paths.filter((path) => !path.startsWith('node_modules/'));
   expect(ours.filter((path) => /\.test\.|\.node$|^(src|test)\//.test(path))).toEqual([]);
   await expectRelays(await installGlobally(file));

@@ -84,9 +84,9 @@ test('a running server is backed up, and serves the same key from another folder
   const restore = (...flags) => winnow(['restore', file, ...flags], { env: { WINNOW_PASSPHRASE: 'open sesame' } });
   await (await tempStore(data)).addKey(newKey());
   const refusals = await Promise.all([
-    restore('--data', old.data, '--force'),
+    restore('--data', old.data, '--replace'),
     restore('--data', data),
-    winnow(['backup', join(old.data, 'winnow.db'), '--data', old.data, '--force']),
+    winnow(['backup', join(old.data, 'winnow.db'), '--data', old.data, '--replace']),
   ]);
   expect(refusals).toMatchObject([
     { status: 1, stderr: expect.stringContaining('another winnow is using') },
@@ -95,7 +95,7 @@ test('a running server is backed up, and serves the same key from another folder
   ]);
 
   await stop(old);
-  expect(await restore('--data', data, '--force', '--host', 'new.example.com')).toMatchObject({ status: 0 });
+  expect(await restore('--data', data, '--replace', '--host', 'new.example.com')).toMatchObject({ status: 0 });
   const moved = await serve([], { data });
   expect(parseLink(moved.link)).toMatchObject({ host: 'new.example.com', password: parseLink(old.link).password });
 });

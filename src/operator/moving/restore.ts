@@ -1,10 +1,9 @@
 import { UsageError } from '../../base/errors.ts';
 import { Conflict, type Contents, type Store } from '../store/store.ts';
 
-/** Whether replacing its contents would cut nobody off. */
-export async function isUnused(store: Store): Promise<boolean> {
-  const [keys, invites] = [await store.keys({ limit: 0 }), await store.invites({ limit: 0 })];
-  return keys.total + invites.total + (await store.apiKeys()).length === 0;
+/** A server without keys still has an API that somebody may have saved, with its certificate. */
+export async function holdsServer(store: Store): Promise<boolean> {
+  return (await store.keys({ limit: 0 })).total > 0 || (await store.settings()).certificate !== undefined;
 }
 
 /** Into a store that no server is using. */
