@@ -3,7 +3,7 @@ import { UsageError } from '../base/errors.ts';
 import { readWhole, whyUnreadable } from '../base/files.ts';
 import { openLog } from '../base/logger.ts';
 import { escapeControls } from '../base/terminal.ts';
-import type { Contents } from '../operator/store/store.ts';
+import type { Backup } from '../operator/moving/backup.ts';
 import { examples } from './help.ts';
 import { flag } from './input.ts';
 import { acceptData, type DataFlags } from './operator.ts';
@@ -14,7 +14,7 @@ interface RestoreFlags extends DataFlags, PassphraseFlags {
   replace?: boolean;
 }
 
-async function readContents(file: string, flags: PassphraseFlags): Promise<Contents> {
+async function readContents(file: string, flags: PassphraseFlags): Promise<Backup> {
   if (file === '-' && flags.passphraseFile === '-') {
     throw new UsageError('the backup and its passphrase cannot both come from standard input');
   }

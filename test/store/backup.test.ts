@@ -96,6 +96,7 @@ test('a running server is backed up, and serves the same key from another folder
 
   await stop(old);
   expect(await restore('--data', data, '--replace', '--host', 'new.example.com')).toMatchObject({ status: 0 });
+  expect((await (await tempStore(data)).settings()).port).toBe(old.address.port);
   const moved = await serve([], { data });
   expect(parseLink(moved.link)).toMatchObject({ host: 'new.example.com', password: parseLink(old.link).password });
 });

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { UsageError } from '../../base/errors.ts';
 import type { ApiKey, Invite, Key } from '../model.ts';
 import { History } from '../store/history.ts';
-import type { Contents } from '../store/store.ts';
+import type { Backup } from './backup.ts';
 
 const text = z.string();
 const secret = text.min(1);
@@ -81,14 +81,14 @@ function areDays(days: unknown): boolean {
 }
 
 const RECORDS = {
-  server: z.object({ settings, nextKeyId: count }),
+  server: z.object({ settings, nextKeyId: count, servedPort: port.optional() }),
   key,
   usage: z.object({ keyId: text, days: z.custom<number[]>(areDays) }),
   invite,
   apiKey: z.looseObject({ id: text, name: text, hash: secret, createdAt: time }),
 };
 
-export async function parseContents(lines: AsyncIterable<string>): Promise<Contents> {
+export async function parseBackup(lines: AsyncIterable<string>): Promise<Backup> {
   const rest = { keys: [] as Key[], usage: new History(), invites: [] as Invite[], apiKeys: [] as ApiKey[] };
   let server: z.infer<typeof RECORDS.server> | undefined;
   let number = 0;

@@ -27,6 +27,11 @@ const MAX_LINE_BYTES = 16 * 2 ** 20;
 const PIECE_BYTES = 64 * 1024;
 const NEWLINE = 0x0a;
 
+export interface Backup extends Contents {
+  /** The port in the links that were handed out. The settings lack it if `--listen` gave it. */
+  readonly servedPort?: number;
+}
+
 export const isBackup = (bytes: Buffer): boolean => bytes.subarray(0, MAGIC.length).equals(MAGIC);
 
 /** Throws unless `bytes` starts like a backup that this version can read. */
@@ -51,17 +56,17 @@ function deriveKey(passphrase: string, head: Buffer): Promise<Buffer> {
   );
 }
 
-function* recordsOf({ settings, nextKeyId, keys, usage, invites, apiKeys }: Contents): Generator<[string, unknown]> {
-  yield ['server', { settings, nextKeyId }];
+function* recordsOf({ keys, usage, invites, apiKeys, ...server }: Backup): Generator<[string, unknown]> {
+  yield ['server', server];
   for (const key of keys) yield ['key', key];
   for (const [keyId, days] of History.of(usage).byKey) yield ['usage', { keyId, days: Array.from(days) }];
   for (const invite of invites) yield ['invite', invite];
   for (const apiKey of apiKeys) yield ['apiKey', apiKey];
 }
 
-function* textOf(contents: Contents): Generator<string> {
+function* textOf(backup: Backup): Generator<string> {
   let [piece, size] = ['', 0];
-  for (const record of recordsOf(contents)) {
+  for (const record of recordsOf(backup)) {
     const line = `${JSON.stringify(record)}\n`;
     const bytes = Buffer.byteLength(line);
     size += bytes;
@@ -83,7 +88,8 @@ export async function makeBackup(store: Store, passphrase?: string): Promise<Buf
   const parts: Buffer[] = [head];
   // Most of it is digits, on which a higher level spends much and gains little.
   const gzip = createGzip({ level: 1, chunkSize: PIECE_BYTES });
-  await pipeline(textOf(await store.dump()), gzip, async (chunks: AsyncIterable<Buffer>) => {
+  const backup = { ...(await store.dump()), servedPort: (await store.nodes())[0]?.port };
+  await pipeline(textOf(backup), gzip, async (chunks: AsyncIterable<Buffer>) => {
     for await (const chunk of chunks) parts.push(cipher ? cipher.update(chunk) : chunk);
   });
   if (cipher) parts.push(cipher.final(), cipher.getAuthTag());
@@ -128,12 +134,12 @@ async function* linesOf(packed: Buffer, maxBytes: number): AsyncGenerator<string
 }
 
 /** Checks all of it. With a passphrase it has to be encrypted, since anybody could have put a plain one in its place. */
-export async function readBackup(bytes: Buffer, passphrase?: string, maxBytes = MAX_BACKUP_BYTES): Promise<Contents> {
+export async function readBackup(bytes: Buffer, passphrase?: string, maxBytes = MAX_BACKUP_BYTES): Promise<Backup> {
   const isEncrypted = needsPassphrase(bytes);
   if (!isEncrypted && passphrase !== undefined) {
     throw new UsageError('this backup is not encrypted: if you expect that, restore it without a passphrase');
   }
   const packed = isEncrypted ? await decrypt(bytes, passphrase) : bytes.subarray(SALT_AT);
-  const { parseContents } = await import('./backup-records.ts');
-  return parseContents(linesOf(packed, maxBytes));
+  const { parseBackup } = await import('./backup-records.ts');
+  return parseBackup(linesOf(packed, maxBytes));
 }

@@ -99,6 +99,7 @@ export interface Store {
   addApiKey(apiKey: ApiKey): Promise<void>;
   removeApiKey(id: string): Promise<boolean>;
 
+  /** The one seen last comes first. */
   nodes(): Promise<NodeReport[]>;
   reportNode(node: NodeReport): Promise<void>;
 
