@@ -93,7 +93,8 @@ test('an API key issues and follows its own invites, within a quota, until it is
   expect(JSON.stringify(await store.dump())).not.toContain(apiKey);
   expect((await admin('api-keys')).body).toEqual({ apiKeys: [{ id, name: 'Bot', createdAt: expect.any(Number) }] });
 
-  const { uuid } = (await call('issue', { name: 'Phone' })).body;
+  const { uuid } = (await post('issue', { name: 'Phone' }, { 'X-API-Key': apiKey, 'Transfer-Encoding': 'chunked' }))
+    .body;
   expect((await call('expirecode', { uuid })).status).toBe(200);
   const others = await issue();
   for (const path of ['checkcodestatus', 'expirecode']) {

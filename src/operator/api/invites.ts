@@ -2,12 +2,12 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { OpenAPIHono, type z } from '@hono/zod-openapi';
 import type { Context } from 'hono';
-import { bodyLimit } from 'hono/body-limit';
 import { messageOf, UsageError } from '../../base/errors.ts';
 import { Allowance } from '../invites/allowance.ts';
 import { addApiKey, findApiKey, listApiKeys } from '../invites/api-keys.ts';
+import { readJson } from '../invites/body.ts';
 import { expireInvite, findInvite, type Issued, issueInvite, timestampsOf, viewInvite } from '../invites/invites.ts';
-import { MAX_BODY_BYTES, Refusal } from '../invites/refusal.ts';
+import { Refusal } from '../invites/refusal.ts';
 import { CALLS, type IssueRequest, ROUTES } from '../invites/schemas.ts';
 import type { Operator } from '../operator.ts';
 
@@ -29,10 +29,7 @@ function asRefusal({ log }: Operator, error: unknown): Refusal {
 const refuse = (c: Context, { body, status, headers }: Refusal): Response => c.json(body, status, headers);
 
 async function read<T>(c: Context, schema: z.ZodType<T>): Promise<T> {
-  const json = await c.req.json().catch(() => {
-    throw new UsageError('the body is not JSON');
-  });
-  const parsed = schema.safeParse(json);
+  const parsed = schema.safeParse(await readJson(c.req.raw.body));
   if (parsed.success) return parsed.data;
   const { path = [], message } = parsed.error.issues[0] ?? {};
   throw new UsageError(`${path.join('.') || 'the body'}: ${message}`);
@@ -58,17 +55,12 @@ async function issue(operator: Operator, request: IssueRequest, issuer: string |
 
 /** These read their own bodies, since their errors have another shape than the rest of the API's. */
 function addCalls(app: OpenAPIHono, operator: Operator, issuerOf: (c: Context) => Promise<string | undefined>): void {
-  const limit = bodyLimit({
-    maxSize: MAX_BODY_BYTES,
-    onError: (c) => refuse(c, new Refusal('unparsable_request', `the body is longer than ${MAX_BODY_BYTES} bytes`)),
-  });
-
   function add<T>(
     { route, schema }: { route: (typeof CALLS)[keyof typeof CALLS]['route']; schema: z.ZodType<T> },
     answer: (request: T, issuer: string | undefined) => Promise<object & { failure?: Refusal }>,
   ): void {
     app.openAPIRegistry.registerPath(route);
-    app.post(route.path, limit, async (c) => {
+    app.post(route.path, async (c) => {
       try {
         const issuer = await issuerOf(c);
         const { failure, ...reply } = await answer(await read(c, schema), issuer);

@@ -4,9 +4,10 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { messageOf } from '../../base/errors.ts';
 import { throttled } from '../../base/throttle.ts';
 import { createChaff } from '../../shaping/http-chaff/middleware.ts';
+import { readJson } from '../invites/body.ts';
 import { cleanCode, hashSecret, kindOf } from '../invites/codes.ts';
 import { Guesses } from '../invites/guesses.ts';
-import { MAX_BODY_BYTES, Refusal } from '../invites/refusal.ts';
+import { Refusal } from '../invites/refusal.ts';
 import { draftKey } from '../keys.ts';
 import { dynamicLinksOf, linkOf } from '../links.ts';
 import type { Operator } from '../operator.ts';
@@ -22,22 +23,11 @@ function padded(fields: object): string {
   return JSON.stringify({ ...fields, padding }) + ' '.repeat(room % 4);
 }
 
-/** A body that is too long is still read to its end, as a decoy's is, but not kept. */
 async function readCode(request: IncomingMessage): Promise<string> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  try {
-    for await (const chunk of request) {
-      size += chunk.length;
-      if (size <= MAX_BODY_BYTES) chunks.push(chunk);
-    }
-    const { code, padding = '', ...unknown } = JSON.parse(new TextDecoder().decode(Buffer.concat(chunks)));
-    const isWellFormed = typeof code === 'string' && typeof padding === 'string' && Object.keys(unknown).length === 0;
-    if (isWellFormed && size <= MAX_BODY_BYTES) return cleanCode(code);
-  } catch {
-    // The parser's message would quote the code.
-  }
-  throw new Refusal('unparsable_request', `send {"code": "…"} as JSON, in ${MAX_BODY_BYTES} bytes at most`);
+  const { code, padding = '', ...unknown } = Object(await readJson(request));
+  const isWellFormed = typeof code === 'string' && typeof padding === 'string' && Object.keys(unknown).length === 0;
+  if (isWellFormed) return cleanCode(code);
+  throw new Refusal('unparsable_request', 'send "code" as text, and no other field but "padding"');
 }
 
 export function createVerify(operator: Operator): Routes {
