@@ -1,4 +1,4 @@
-import { X509Certificate } from 'node:crypto';
+import { randomInt, X509Certificate } from 'node:crypto';
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import https from 'node:https';
 import { join } from 'node:path';
@@ -9,7 +9,7 @@ import { fromOutline } from '../../src/operator/moving/outline-state.ts';
 import { isPortFree } from '../../src/operator/offline.ts';
 import { expectEcho, serve, winnow } from '../helpers/cli.ts';
 import { startClient } from '../helpers/engine.ts';
-import { closedPort, eventually, tempFolder, udpEcho } from '../helpers/net.ts';
+import { eventually, tempFolder, udpEcho } from '../helpers/net.ts';
 import { socks5Associate } from '../helpers/socks.ts';
 import { certificate } from '../helpers/tls.ts';
 
@@ -46,11 +46,11 @@ function install(accessKeys, { nextId = 0, server = {}, encode = (text) => text 
 const read = async (folder) => fromOutline(await readOutlineFiles(folder), FRESH);
 
 test('every key relays through serve, and the Manager finds the server it knew', { timeout: 120_000 }, async () => {
-  // The ports stand in Outline's files, so they cannot be 0. No other test uses this address, to take them meanwhile.
-  const host = '127.0.0.66';
+  // The ports stand in Outline's files, so they cannot be 0. Below 32768, the system gives them to nobody meanwhile.
+  const host = '127.0.0.1';
   const ports = new Set();
   while (ports.size < 2) {
-    const { port } = await closedPort();
+    const port = randomInt(20_000, 30_000);
     if (await isPortFree(port)) ports.add(port);
   }
   const [usual, other] = ports;
@@ -117,7 +117,7 @@ test('persisted-state itself, saved as UTF-16 with CRLF, reads the same', async 
 test('each key that is changed or left out is named, and no secret is', async () => {
   const { folder } = install([
     keyOf('1'),
-    keyOf('1', { password: 'short', name: 'n'.repeat(300), port: '443' }),
+    keyOf('1', { password: 'short', name: 'n\0'.repeat(300), port: '443' }),
     keyOf('2', { password: keyOf('1').password }),
     keyOf('3', { port: 70_000 }),
     keyOf('4', { dataLimit: { bytes: -1 } }),

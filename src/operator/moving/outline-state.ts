@@ -57,7 +57,7 @@ function keysOf({ keys: file }: OutlineFiles, settings: Settings, leftOut: LeftO
     const { id: given, name, password, port, encryptionMethod, dataLimit } = checked(outlineKey, entry, 'its ');
     const draft = draftKey(settings, {
       id: given || undefined,
-      name: (name ?? '').slice(0, MAX_NAME_LENGTH),
+      name: (name ?? '').replaceAll('\0', '').slice(0, MAX_NAME_LENGTH),
       method: encryptionMethod || OUTLINE_METHOD,
       password,
       port,
@@ -72,7 +72,7 @@ function keysOf({ keys: file }: OutlineFiles, settings: Settings, leftOut: LeftO
     byId.set(key.id, key);
     bySecret.set(`${port} ${password}`, key);
     if (key.id !== given) notes.push(`a key whose id was ${given ? `also "${given}"` : 'missing'} is now "${key.id}"`);
-    if (name && name !== key.name) notes.push(`the name of key "${key.id}" is cut to ${MAX_NAME_LENGTH} characters`);
+    if (name && name !== key.name) notes.push(`the name of key "${key.id}" is cut to what a name may hold`);
     if (isWeak(parseSecret(key.method, password)))
       notes.push(`the password of key "${key.id}" is short enough to be guessed from one recorded connection`);
   }
