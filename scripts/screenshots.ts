@@ -131,7 +131,7 @@ try {
       }
     }
   } else {
-    const page = await openPanel({ viewport: { width: 1280, height: 970 }, deviceScaleFactor: 1.5 });
+    const page = await openPanel({ viewport: { width: 1280, height: 1002 }, deviceScaleFactor: 1.5 });
     await page.screenshot({ path: 'docs/panel.png' });
   }
 } finally {

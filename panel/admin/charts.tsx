@@ -16,7 +16,6 @@ export interface Point {
 
 const HEIGHT = 180;
 const LIVE_WINDOW_MS = 60_000;
-const USAGE_REFRESH_MS = 10_000;
 
 const colour = (name: string): string => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
@@ -28,6 +27,7 @@ interface Kind {
   readonly place: (at: number) => string;
   /** The top of the scale when there is next to nothing to draw. */
   readonly leastTop: number;
+  readonly axisWidth: number;
   readonly steps: number[];
   readonly range: (first: number, last: number) => [number, number];
   readonly series: uPlot.Series[];
@@ -38,6 +38,7 @@ const LIVE: Kind = {
   amount: rate,
   place: (seconds) => (seconds > -0.5 ? 'now' : `${Math.round(-seconds)} s ago`),
   leastTop: 100_000,
+  axisWidth: 68,
   steps: [15, 30, 60],
   range: () => [-LIVE_WINDOW_MS / 1000, 0],
   series: ['down', 'up'].map((name) => ({
@@ -57,6 +58,7 @@ const DAILY: Kind = {
   amount: size,
   place: dayName,
   leastTop: 1_000_000,
+  axisWidth: 50,
   steps: [1, 2, 7, 14, 30, 60, 120],
   range: (first, last) => [first - 0.5, last + 0.5],
   // Stacked: the bar of the download is drawn over that of the sum.
@@ -96,7 +98,7 @@ function optionsFor(kind: Kind, width: number, onPoint: (index?: number) => void
       },
       {
         ...axis,
-        size: 68,
+        size: kind.axisWidth,
         space: 36,
         grid: { stroke: () => colour('line'), width: 1 },
         values: (_, all) => all.map(kind.amount),
@@ -184,7 +186,7 @@ export function LiveChart({ live, rates }: Traffic): VNode {
 type Usage = Resource<{ days: { day: number; up: number; down: number }[] }>;
 
 export const useUsage = (days: number, keyId?: string): Usage =>
-  useResource(`usage?days=${days}${keyId === undefined ? '' : `&key=${encodeURIComponent(keyId)}`}`, USAGE_REFRESH_MS);
+  useResource(`usage?days=${days}${keyId === undefined ? '' : `&key=${encodeURIComponent(keyId)}`}`);
 
 export function totalOf(rows: readonly Omit<Point, 'at'>[]): Omit<Point, 'at'> {
   return rows.reduce((sum, { up, down }) => ({ up: sum.up + up, down: sum.down + down }), { up: 0, down: 0 });

@@ -1,6 +1,6 @@
 // The operator's panel. The page is chosen by the fragment, so the secret path never changes.
 import { render, type VNode } from 'preact';
-import { useEffect, useState } from 'preact/hooks';
+import { useLayoutEffect, useState } from 'preact/hooks';
 import { Icon } from '../shared/icons.tsx';
 import { type Overview, useResource } from './api.ts';
 import { useTraffic } from './charts.tsx';
@@ -25,8 +25,8 @@ const PAGES = [
 function usePage(): (typeof PAGES)[number] {
   const [hash, setHash] = useState(location.hash);
   const page = PAGES.find((known) => known.hash === hash) ?? PAGES[0];
-  useEffect(() => addEventListener('hashchange', () => setHash(location.hash)), []);
-  useEffect(() => {
+  useLayoutEffect(() => addEventListener('hashchange', () => setHash(location.hash)), []);
+  useLayoutEffect(() => {
     document.title = `${page.title} · winnow`;
     scrollTo(0, 0);
     document.querySelector('h1')?.focus({ preventScroll: true });

@@ -1,6 +1,6 @@
 // What the pages are built from.
-import type { ComponentChildren, VNode } from 'preact';
-import { useEffect, useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { type ComponentChildren, createContext, type VNode } from 'preact';
+import { useContext, useEffect, useId, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { Form, Problem } from '../shared/form.tsx';
 import { Icon, type IconName } from '../shared/icons.tsx';
 import type { Resource } from './api.ts';
@@ -21,7 +21,7 @@ export function Page({ title, hint, actions, children }: Titled): VNode {
           <h1 tabIndex={-1}>{title}</h1>
           {hint && <p>{hint}</p>}
         </div>
-        <div class="actions">{actions}</div>
+        {actions && <div class="actions">{actions}</div>}
       </header>
       {children}
     </>
@@ -53,27 +53,30 @@ export function Empty({ icon, title, children }: Titled & { icon: IconName }): V
   );
 }
 
-export function Loaded<Data>({
-  from,
-  children,
-}: {
+/** When the server is gone every card fails alike, and one message is enough. */
+const ErrorAbove = createContext<string | undefined>(undefined);
+
+interface LoadedProps<Data> {
   from: Resource<Data>;
   children(data: Data): ComponentChildren;
-}): VNode {
+}
+
+export function Loaded<Data>({ from: { data, error, reload }, children }: LoadedProps<Data>): VNode {
+  const above = useContext(ErrorAbove);
   return (
-    <>
-      {from.error !== undefined && (
+    <ErrorAbove.Provider value={error ?? above}>
+      {error !== undefined && error !== above && (
         <Problem>
-          {from.error}{' '}
-          <button type="button" class="inline" onClick={from.reload}>
+          {error}{' '}
+          <button type="button" class="inline" onClick={reload}>
             Try again
           </button>
         </Problem>
       )}
-      {from.data !== undefined
-        ? children(from.data)
-        : from.error === undefined && <div class="loading" role="status" aria-label="Loading" />}
-    </>
+      {data !== undefined
+        ? children(data)
+        : error === undefined && <div class="loading" role="status" aria-label="Loading" />}
+    </ErrorAbove.Provider>
   );
 }
 

@@ -10,7 +10,7 @@ const WAIT_MS = 30_000;
  * gives `{page, requests, expectClean}` in a profile of its own, closed when the test ends.
  */
 export function useBrowser() {
-  let browser;
+  let browser = null;
   beforeAll(async () => {
     browser = await launchChromium();
   }, 150_000);

@@ -14,9 +14,10 @@ const NEARLY_FULL = 0.8;
 
 export const nameOf = ({ name, id }: KeyView): string => name || `Key ${id}`;
 
-export function summaryOf({ port, speed, addresses, shape, expiresAt }: KeyView): string {
+export function summaryOf({ id, port, speed, addresses, shape, expiresAt }: KeyView): string {
   const parts = [
-    `Port ${port}`,
+    `Id ${id}`,
+    `port ${port}`,
     speed,
     addresses && `${addresses} ${addresses === 1 ? 'address' : 'addresses'}`,
     shape && 'shaped',

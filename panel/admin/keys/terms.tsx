@@ -9,7 +9,7 @@ type Terms = Partial<KeyTerms>;
 
 const GB = 1e9;
 const CIPHERS = Object.fromEntries(METHODS.map(({ name }) => [name, name]));
-const PERIODS = { rolling: 'Over the last 30 days', monthly: 'Each month', total: 'In total' };
+const PERIODS = { rolling: 'Last 30 days', monthly: 'Each month', total: 'In total' };
 
 export const textIn = (text: string | undefined): string | undefined => text?.trim() || undefined;
 export const numberIn = (text: string | undefined): number | undefined => (text ? Number(text) : undefined);
@@ -107,8 +107,7 @@ export function LimitFields({ limit, placeholder }: { limit: DataLimit | undefin
   );
 }
 
-/** An invite cannot choose a port. */
-export function TermsFields({ terms, isForInvite }: { terms?: Terms; isForInvite?: boolean }): VNode {
+export function TermsFields({ terms }: { terms?: Terms }): VNode {
   const initial = valuesOf(terms ?? {});
   const named = (name: string) => ({ name, defaultValue: initial[name] });
   return (
@@ -136,13 +135,13 @@ export function TermsFields({ terms, isForInvite }: { terms?: Terms; isForInvite
         <summary>Connection</summary>
         <div class="fields">
           <Select label="Cipher" name="method" options={CIPHERS} initial={initial.method} />
-          {!isForInvite && (
-            <Field label="Port" {...named('port')} type="number" min={1} max={65535} placeholder="Server’s default" />
-          )}
+          <Field label="Port" {...named('port')} type="number" min={1} max={65535} placeholder="Server’s default" />
           <Field label="Prefix" {...named('prefix')} hint="The first bytes, as in a link: POST%20" />
           <Field label="Shape" {...named('shape')} hint="For winnow clients: pad, adaptive or constant:2mbit" />
         </div>
-        {terms && <p class="hint">A change here changes the link, so share it again.</p>}
+        {terms && (
+          <p class="hint">A change here changes the link, so share it again. Another cipher comes with a new secret.</p>
+        )}
       </details>
     </>
   );

@@ -53,7 +53,7 @@ function NewInvite({ onClose }: { onClose(): void }): VNode {
         <Codes issued={issued} />
       ) : (
         <Form submit="Create invite" onCancel={onClose} onSubmit={issue}>
-          <TermsFields isForInvite />
+          <TermsFields />
           {canText && (
             <Field label="Send by SMS to" name="phone" type="tel" hint="Optional. With + and the country’s code." />
           )}
@@ -130,14 +130,14 @@ export function InvitesPage({ server }: { server: Overview }): VNode {
     </button>
   );
   return (
-    <Page title="Invites" hint="Send a link that works once, in place of a key." actions={invite}>
+    <Page title="Invites" hint="Links that work once." actions={invite}>
       {!server.isTrusted && (
         <div class="notice">
           <Icon name="alert" />
           {server.inviteUrl ? (
             <p>
               The certificate is self-signed, so browsers warn before they open an invite. Start the server with{' '}
-              <code>--acme</code> or <code>--cert</code> to mend that.
+              <code>--acme</code> or <code>--cert</code> to avoid that.
             </p>
           ) : (
             <p>
