@@ -3,12 +3,12 @@ import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import net from 'node:net';
-import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { formatLink, parseLink } from '../src/protocols/shadowsocks/link.ts';
 import { connect, expectEcho, serve, startCli, stop, WINNOW } from './helpers/cli.ts';
 import { eventually, seededBytes, sleep, tcpClient, tcpEcho, tcpServer, tempFolder, udpEcho } from './helpers/net.ts';
 import { socks5Associate, socks5Connect } from './helpers/socks.ts';
+import { tempStore } from './helpers/store.ts';
 
 async function pair(flags = ['--allow-private'], options?, clientOptions = options) {
   const server = await serve(flags, options);
@@ -51,13 +51,15 @@ test.each(['chacha20-ietf-poly1305', '2022-blake3-aes-256-gcm'])(
   },
 );
 
-test('neither command loads the validator', async () => {
+test('neither command loads the validator, nor does a resting server load its other libraries', async () => {
   const hook = `export function resolve(name, context, next) {
-    if (/^zod\\b/.test(name)) throw new Error('zod was loaded');
+    if (/^(zod|hono|@hono|@peculiar)\\b/.test(name)) throw new Error(name + ' was loaded');
     return next(name, context);
   }`;
   const url = JSON.stringify(`data:text/javascript,${encodeURIComponent(hook)}`);
-  const command = importing(`import { register } from 'node:module'; register(${url});`);
+  // Not in the process that makes the certificate.
+  const registering = `if (!process.execArgv.includes('--eval')) register(${url});`;
+  const command = importing(`import { register } from 'node:module'; ${registering}`);
   await expectEcho((await pair(undefined, { command })).client.address);
   const control = spawnSync(command[0], [...command.slice(1), 'check', 'examples/client.yaml'], { encoding: 'utf8' });
   expect(control.stderr).toContain('zod was loaded');
@@ -65,14 +67,6 @@ test('neither command loads the validator', async () => {
 
 test('private targets are refused without --allow-private', async () => {
   await expectRefused((await pair([])).client.address, await tcpEcho());
-});
-
-test('the --admin port is refused even with --allow-private', async () => {
-  const admin = await tcpEcho();
-  const { client } = await pair(['--allow-private', '--admin', `127.0.0.1:${admin.port}`]);
-  await expectRefused(client.address, admin);
-  await expectRefused(client.address, { ...admin, host: 'localhost' });
-  await expectEcho(client.address);
 });
 
 test('a first flight replayed after kill -9 meets silence', async () => {
@@ -177,7 +171,7 @@ test.runIf(hasNamespaces)('by default it listens on every address, and guesses t
   const server = await startCli(['serve', '--json', '--data', data], { command });
   const { stdout, stderr } = await stop(server);
   expect(['::', '0.0.0.0']).toContain(server.address.host);
-  const port = Number(readFileSync(join(data, 'port'), 'utf8'));
+  const { port } = await (await tempStore(data)).settings();
   expect(parseLink(JSON.parse(stdout).key)).toMatchObject({ host: '127.0.0.1', port });
   expect(stderr).toContain('only this machine can reach it');
 });

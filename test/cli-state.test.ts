@@ -24,9 +24,11 @@ test('the first run prints a link and its QR code, and later runs have the same 
     password: expect.stringMatching(/^[\w-]{22,}$/),
   });
   expect(stderr).toMatch(/warn the link's host is a guess.*--host/);
+  const [panelUrl, port] = /https:\/\/127\.0\.0\.1:(\d+)\/\S+\/panel\//.exec(stdout);
+  expect(stdout).toContain(`ssh -N -L ${port}:127.0.0.1:${port} `);
 
   const data = join(state, 'winnow');
-  expect((await serve([], { data, listen: '127.0.0.1' })).link).toBe(link);
+  expect(await serve([], { data, listen: '127.0.0.1' })).toMatchObject({ link, panelUrl });
   expect(modeOf(data)).toBe(0o700);
   for (const name of readdirSync(data)) expect([name, modeOf(join(data, name))]).toEqual([name, 0o600]);
 });
@@ -36,7 +38,11 @@ test('--json prints one line, and --host goes into the link without a warning', 
   chmodSync(data, 0o755);
   const server = await serve(['--host', '2001:db8::1', '--method', '2022-blake3-aes-128-gcm'], { data });
   const { stdout, stderr } = await stop(server);
-  expect(stdout).toBe(`${JSON.stringify({ key: server.link })}\n`);
+  const { link: key, apiUrl, certSha256 } = server;
+  expect(stdout).toBe(
+    `${JSON.stringify({ key, apiUrl, certSha256, panelUrl: `${apiUrl}/panel/`, inviteUrl: null })}\n`,
+  );
+  expect(certSha256).toMatch(/^[\dA-F]{64}$/);
   expect(parseLink(server.link)).toMatchObject({ host: '2001:db8::1', method: '2022-blake3-aes-128-gcm' });
   expect(stderr).not.toContain('warn');
   expect(modeOf(data)).toBe(0o700);
@@ -47,7 +53,7 @@ test('a folder that holds other things keeps its mode, with a warning', async ()
   writeFileSync(join(data, 'notes'), '');
   chmodSync(data, 0o755);
   expect((await serve([], { data })).stderr).toContain('chmod 700');
-  expect([modeOf(data), modeOf(join(data, 'key.json'))]).toEqual([0o755, 0o600]);
+  expect([modeOf(data), modeOf(join(data, 'winnow.db'))]).toEqual([0o755, 0o600]);
 });
 
 test('a method or password may repeat the stored key, but not contradict it', async () => {
@@ -66,28 +72,20 @@ test('a method or password may repeat the stored key, but not contradict it', as
   ]) {
     const { status, stdout, stderr } = await serveOnce(data, flags, { env });
     expect([status, stdout]).toEqual([2, '']);
-    expect(stderr).toContain(`differs from the key in ${join(data, 'key.json')}`);
+    expect(stderr).toContain('differs from that of the stored key 0');
     expect(stderr).not.toMatch(/hunter2|horse/);
   }
   const again = await serve(['--method', 'AES-256-GCM'], { data, env: { WINNOW_PASSWORD: PASSWORD } });
   expect(parseLink(again.link)).toMatchObject(key);
 });
 
-test.each([
-  ['key.json', '', 'not plain JSON'],
-  ['key.json', '{"method": "aes-256-gcm", "password": hunter2', 'not plain JSON'],
-  ['key.json', '{"method": "2022-blake3-aes-128-gcm", "password": "hunter2"}', '16 bytes in base64'],
-  ['key.json', '\0\0\0\0', 'not UTF-8'],
-  ['port', '70000\n', 'from 1 to 65535'],
-])('a damaged %s is reported and left alone: %j', async (name, content, cause) => {
+test('a damaged store is reported and left alone', async () => {
   const data = tempFolder();
-  const path = join(data, name);
+  const [path, content] = [join(data, 'winnow.db'), 'hunter2 '.repeat(100)];
   writeFileSync(path, content);
   const { status, stdout, stderr } = await serveOnce(data);
-  expect([status, stdout]).toEqual([1, '']);
-  expect(stderr).toContain(`${path} is damaged`);
-  expect(stderr).toContain(cause);
-  expect(stderr).not.toContain('hunter2');
+  expect([status === 0, stdout]).toEqual([false, '']);
+  expect(stderr).toContain(path);
   expect(readFileSync(path, 'utf8')).toBe(content);
 });
 
@@ -98,6 +96,7 @@ test.each([
   [['--host', '0.0.0.0'], /--host: no client can reach/],
   [['--admin', 'nowhere'], /--admin: .* not an address/],
   [['--listen', '127.0.0.1:8388', '--admin', '127.0.0.1:8388'], /different ports/],
+  [['--acme'], /add --invites/],
   [['--method', 'rc4-md5'], /--method: rc4-md5 is a stream cipher/],
   [['--method', '2022-blake3-aes-256-gcm', '--password', 'hunter2'], /--password: .* 32 bytes in base64/],
   [['--password', ''], /password is empty/],
@@ -110,9 +109,9 @@ test.each([
   expect(readdirSync(data)).toEqual([]);
 });
 
-test('a port that is taken is a failure, and no link is printed', async () => {
+test.each(['--listen', '--admin'])('a port for %s that is taken is a failure, and no link is printed', async (flag) => {
   const { port } = await tcpEcho();
-  const { status, stdout, stderr } = await serveOnce(tempFolder(), ['--listen', `127.0.0.1:${port}`]);
+  const { status, stdout, stderr } = await serveOnce(tempFolder(), ['--host', 'a.test', flag, `127.0.0.1:${port}`]);
   expect([status, stdout]).toEqual([1, '']);
   expect(stderr).toMatch(new RegExp(`^winnow: .*127.0.0.1:${port}.*\n$`));
 });

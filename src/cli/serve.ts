@@ -37,9 +37,6 @@ function parseListen(text = ''): { host: string; port?: number } {
 
 function readMetrics({ metrics: listen, metricsPath: path }: ServeFlags): ServerOptions['metrics'] {
   if (listen === undefined && path !== undefined) throw new UsageError('--metrics-path needs --metrics');
-  if (path !== undefined && !/^\/[\w./~-]*$/.test(path)) {
-    throw new UsageError('--metrics-path: write a path of letters and digits that starts with /');
-  }
   if (listen === undefined) return undefined;
   return path === undefined ? { listen } : { listen, path };
 }
