@@ -55,8 +55,8 @@ test('counts an open connection and a mapping, and names no client and no target
   expect(structuredClone(snapshot)).toStrictEqual(snapshot);
   expect(JSON.stringify(snapshot)).not.toMatch(/127\.0\.0\.[23]/);
 
-  const twice = parseMetrics(render({ ...snapshot, totals: [...snapshot.totals, ...snapshot.totals] }));
-  expect(total(twice, 'shadowsocks_data_bytes', 'p>t')).toBe(16);
+  const summed = parseMetrics(String(await render({ ...snapshot, totals: Array(300).fill(snapshot.totals).flat() })));
+  expect(total(summed, 'shadowsocks_data_bytes', 'p>t')).toBe(300 * 8);
   const { server, accessKeys } = await monitor.outline(60_000);
   expect(server.dataTransferred.bytes).toBe(8 + 71 + reply.bytes.length);
   expect(accessKeys).toMatchObject([{ accessKeyId: 'ann', connection: { peakDeviceCount: { data: 1 } } }]);
@@ -145,12 +145,14 @@ test('the listener is no target, even where private ones are', async () => {
   expect(reply.code).toBe(2);
 });
 
-test('labels are escaped and cut', async () => {
+test('labels are escaped and cut, and a long reply is whole', async () => {
   const { engine, read } = await startCounted();
   for (const id of ['a"b\\c\nd', `${'x'.repeat(300)}1`, `${'x'.repeat(300)}2`, seededBytes('id', 200).toString()]) {
     engine.counters.tallies.of(id, '127.0.0.1').tcp.client.sent++;
   }
+  for (let n = 0; n < 2100; n++) engine.counters.tallies.of(`many ${n}`, '127.0.0.1').udp.client.sent++;
   const series = await read();
+  expect(total(series, 'shadowsocks_data_bytes', 'many')).toBe(2100);
   expect(total(series, 'shadowsocks_data_bytes', String.raw`"a\"b\\c\nd"`)).toBe(1);
   expect(total(series, 'shadowsocks_data_bytes', `"${'x'.repeat(256)}"`)).toBe(2);
 });

@@ -1,88 +1,95 @@
-// From a snapshot to series: first outline-ss-server's, then our own.
-import type { ByStatus, Totals } from '../../base/tally.ts';
+// From a snapshot to series: outline-ss-server's, and our own.
+import { setImmediate as letTrafficPass } from 'node:timers/promises';
+import type { Totals } from '../../base/tally.ts';
 import { readVersion } from '../../base/version.ts';
-import { Exposition, type Sample } from './exposition.ts';
+import { Family, labelText } from './exposition.ts';
 import type { Snapshot } from './snapshot.ts';
 
-const byKey = ({ key }: Totals): Sample[0] => ({ access_key: key });
-const byPlace = ({ place }: Totals): Sample[0] => ({ ...place });
+// Thousands of keys are rendered in slices, since the same event loop relays.
+const TOTALS_IN_A_SLICE = 128;
+const LINES_IN_A_SLICE = 2048;
 
-function dataOf(totals: Totals): Sample[] {
-  return (['tcp', 'udp'] as const).flatMap((proto): Sample[] => [
-    [{ proto, dir: 'c>p' }, totals[proto].client.received],
-    [{ proto, dir: 'p>t' }, totals[proto].target.sent],
-    [{ proto, dir: 'p<t' }, totals[proto].target.received],
-    [{ proto, dir: 'c<p' }, totals[proto].client.sent],
-  ]);
-}
+const counter = (name: string, help: string): Family => new Family(name, 'counter', help);
+const gauge = (name: string, help: string): Family => new Family(name, 'gauge', help);
+const histogram = (name: string, help: string): Family => new Family(name, 'histogram', help);
 
-const statusesOf = (counts: ByStatus, labels: Sample[0] = {}): Sample[] =>
-  Object.entries(counts).map(([status, count]) => [{ ...labels, status }, count]);
+const newClientFamilies = () => ({
+  data: counter('shadowsocks_data_bytes', 'Bytes between client, proxy and target, by key.'),
+  dataByPlace: counter('shadowsocks_data_bytes_per_location', 'Bytes between client, proxy and target, by place.'),
+  opened: counter('shadowsocks_tcp_connections_opened', 'Connections accepted.'),
+  closed: counter('shadowsocks_tcp_connections_closed', 'Connections closed.'),
+  datagrams: counter('shadowsocks_udp_packets_from_client_per_location', 'Datagrams from clients.'),
+  tunnel: counter('shadowsocks_tunnel_time_seconds', 'Time that client addresses were connected, by key.'),
+  tunnelByPlace: counter('shadowsocks_tunnel_time_seconds_per_location', 'The same, by place.'),
+  padding: counter('winnow_shaping_padding_bytes_total', 'Bytes of sessions and links that carried no data.'),
+});
 
 /** As in Outline, a series appears with its first count. */
-function samples({ totals }: Snapshot, by: (totals: Totals) => Sample[0], of: (totals: Totals) => Sample[]): Sample[] {
-  return totals.flatMap((each) =>
-    of(each)
-      .filter(([, value]) => value > 0)
-      .map(([labels, value]): Sample => [{ ...by(each), ...labels }, value]),
-  );
+function count(family: Family, labels: string, value: number): void {
+  if (value > 0) family.add(labels, value);
 }
 
-function addOutlines(out: Exposition, snapshot: Snapshot): void {
-  const counter = (name: string, help: string, by: typeof byKey, of: (totals: Totals) => Sample[]): void =>
-    out.counter(`shadowsocks_${name}`, help, samples(snapshot, by, of));
-  const tunnelOf = ({ tunnelMs }: Totals): Sample[] => [[{}, tunnelMs / 1000]];
-
-  out.gauge('shadowsocks_build_info', 'The version of winnow.', 1, { version: readVersion() });
-  out.gauge('shadowsocks_keys', 'Keys and users in force.', snapshot.keys);
-  out.gauge('shadowsocks_ports', 'Listening sockets, TCP and UDP apart.', snapshot.ports);
-  counter('data_bytes', 'Bytes between client, proxy and target, by key.', byKey, dataOf);
-  counter('data_bytes_per_location', 'Bytes between client, proxy and target, by place.', byPlace, dataOf);
-  out.histogram('shadowsocks_time_to_cipher_ms', 'Time spent in finding a key.', snapshot.searches);
-  out.histogram('shadowsocks_tcp_probes', 'Bytes sent by connections that proved no key.', snapshot.probes);
-  counter('tcp_connections_opened', 'Connections accepted.', byPlace, ({ opened }) => [[{}, opened]]);
-  counter('tcp_connections_closed', 'Connections closed.', byPlace, (each) => statusesOf(each.closed, byKey(each)));
-  out.histogram('shadowsocks_tcp_connection_duration_ms', 'How long connections lasted.', snapshot.durations);
-  counter('udp_packets_from_client_per_location', 'Datagrams from clients.', byPlace, (each) =>
-    statusesOf(each.datagrams),
-  );
-  out.counter('shadowsocks_udp_nat_entries_added', 'UDP mappings opened.', [[{}, snapshot.mappingsAdded]]);
-  out.counter('shadowsocks_udp_nat_entries_removed', 'UDP mappings closed.', [[{}, snapshot.mappingsRemoved]]);
-  counter('tunnel_time_seconds', 'Time that client addresses were connected, by key.', byKey, tunnelOf);
-  counter(
-    'tunnel_time_seconds_per_location',
-    'Time that client addresses were connected, by place.',
-    byPlace,
-    tunnelOf,
-  );
+function addTotals(to: ReturnType<typeof newClientFamilies>, totals: Totals): void {
+  const [key, place] = [labelText({ access_key: totals.key }), labelText({ ...totals.place })];
+  for (const proto of ['tcp', 'udp'] as const) {
+    const { client, target } = totals[proto];
+    const byDirection = { 'c>p': client.received, 'p>t': target.sent, 'p<t': target.received, 'c<p': client.sent };
+    for (const [dir, bytes] of Object.entries(byDirection)) {
+      count(to.data, `${key},dir="${dir}",proto="${proto}"`, bytes);
+      count(to.dataByPlace, `${place},dir="${dir}",proto="${proto}"`, bytes);
+    }
+  }
+  count(to.opened, place, totals.opened);
+  for (const [status, n] of Object.entries(totals.closed)) count(to.closed, `${key},${place},status="${status}"`, n);
+  for (const [status, n] of Object.entries(totals.datagrams)) count(to.datagrams, `${place},status="${status}"`, n);
+  count(to.tunnel, key, totals.tunnelMs / 1000);
+  count(to.tunnelByPlace, place, totals.tunnelMs / 1000);
+  count(to.padding, `${key},dir="c>p"`, totals.padding.received);
+  count(to.padding, `${key},dir="c<p"`, totals.padding.sent);
 }
 
-function addOurs(out: Exposition, snapshot: Snapshot): void {
-  const events = Object.entries(snapshot.events);
-  const eventsOf = (prefix: string, label: string): Sample[] =>
-    events.flatMap(([name, count]): Sample[] =>
-      name.startsWith(prefix) ? [[{ [label]: name.slice(prefix.length) }, count]] : [],
-    );
-  const padding = samples(snapshot, byKey, ({ padding: { received, sent } }) => [
-    [{ dir: 'c>p' }, received],
-    [{ dir: 'c<p' }, sent],
-  ]);
-
-  out.gauge('winnow_shaping_sessions', 'Open sessions.', snapshot.sessions);
-  out.gauge('winnow_shaping_links', 'Open datagram links.', snapshot.links);
-  out.counter('winnow_shaping_padding_bytes_total', 'Bytes of sessions and links that carried no data.', padding);
-  out.counter('winnow_shaping_refusals_total', 'Sessions and links refused.', eventsOf('shaping.refused.', 'reason'));
-  out.counter('winnow_limit_events_total', 'What limits have done.', eventsOf('limits.', 'event'));
-  out.counter('winnow_events_total', 'Events that are too frequent to log.', eventsOf('', 'event'));
-  out.gauge('process_resident_memory_bytes', 'Resident memory.', process.memoryUsage.rss());
-  out.gauge('process_start_time_seconds', 'When the process started.', performance.timeOrigin / 1000);
+function serverFamilies(snapshot: Snapshot): Family[] {
+  function withEvents(family: Family, prefix: string, label: string): Family {
+    for (const [name, n] of Object.entries(snapshot.events)) {
+      if (name.startsWith(prefix)) family.add(labelText({ [label]: name.slice(prefix.length) }), n);
+    }
+    return family;
+  }
   const { user, system } = process.cpuUsage();
-  out.counter('process_cpu_seconds_total', 'Processor time used.', [[{}, (user + system) / 1e6]]);
+  return [
+    gauge('shadowsocks_build_info', 'The version of winnow.').add(labelText({ version: readVersion() }), 1),
+    gauge('shadowsocks_keys', 'Keys and users in force.').add('', snapshot.keys),
+    gauge('shadowsocks_ports', 'Listening sockets, TCP and UDP apart.').add('', snapshot.ports),
+    histogram('shadowsocks_time_to_cipher_ms', 'Time spent in finding a key.').addHistograms(snapshot.searches),
+    histogram('shadowsocks_tcp_probes', 'Bytes from connections that proved no key.').addHistograms(snapshot.probes),
+    histogram('shadowsocks_tcp_connection_duration_ms', 'How long they lasted.').addHistograms(snapshot.durations),
+    counter('shadowsocks_udp_nat_entries_added', 'UDP mappings opened.').add('', snapshot.mappingsAdded),
+    counter('shadowsocks_udp_nat_entries_removed', 'UDP mappings closed.').add('', snapshot.mappingsRemoved),
+    gauge('winnow_shaping_sessions', 'Open sessions.').add('', snapshot.sessions),
+    gauge('winnow_shaping_links', 'Open datagram links.').add('', snapshot.links),
+    withEvents(counter('winnow_shaping_refusals_total', 'Sessions and links refused.'), 'shaping.refused.', 'reason'),
+    withEvents(counter('winnow_limit_events_total', 'What limits have done.'), 'limits.', 'event'),
+    withEvents(counter('winnow_events_total', 'Events that are too frequent to log.'), '', 'event'),
+    gauge('process_resident_memory_bytes', 'Resident memory.').add('', process.memoryUsage.rss()),
+    gauge('process_start_time_seconds', 'When the process started.').add('', performance.timeOrigin / 1000),
+    counter('process_cpu_seconds_total', 'Processor time used.').add('', (user + system) / 1e6),
+  ];
 }
 
-export function render(snapshot: Snapshot): string {
-  const out = new Exposition();
-  addOutlines(out, snapshot);
-  addOurs(out, snapshot);
-  return out.text;
+export async function render(snapshot: Snapshot): Promise<Buffer> {
+  const ofClients = newClientFamilies();
+  for (const [index, totals] of snapshot.totals.entries()) {
+    addTotals(ofClients, totals);
+    if ((index + 1) % TOTALS_IN_A_SLICE === 0) await letTrafficPass();
+  }
+  const slices: Buffer[] = [];
+  const lines: string[] = [];
+  for (const family of [...serverFamilies(snapshot), ...Object.values(ofClients)]) {
+    for (const line of family.lines()) {
+      if (lines.push(line) < LINES_IN_A_SLICE) continue;
+      slices.push(Buffer.from(lines.splice(0).join('')));
+      await letTrafficPass();
+    }
+  }
+  return Buffer.concat([...slices, Buffer.from(lines.join(''))]);
 }

@@ -15,6 +15,9 @@ import { METRICS, type Snapshot } from './snapshot.ts';
 
 const DEFAULT_PATH = '/metrics';
 const HEALTH_PATH = '/healthz';
+const EXPOSITION_TYPE = 'text/plain; version=0.0.4; charset=utf-8';
+const HEALTHY = Buffer.from('ok\n');
+const NOT_FOUND = Buffer.from('Not Found\n');
 const MAX_REQUEST_BYTES = 8192;
 /** For the request and the whole reply. */
 const DEADLINE_MS = 30_000;
@@ -24,12 +27,11 @@ type Measure = () => Promise<Snapshot>;
 const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
 const isSame = (asked: string, secret: string): boolean => timingSafeEqual(digest(asked), digest(secret));
 
-function reply(status: string, text: string, method: string | undefined): Buffer {
-  const body = Buffer.from(text);
+function reply(status: string, body: Buffer, method: string | undefined, type = 'text/plain'): Buffer {
   const head = encodeHead({
     line: `HTTP/1.1 ${status}`,
     fields: [
-      ['Content-Type', text.startsWith('#') ? 'text/plain; version=0.0.4; charset=utf-8' : 'text/plain'],
+      ['Content-Type', type],
       ['Content-Length', String(body.length)],
       ['Connection', 'close'],
     ],
@@ -54,8 +56,8 @@ async function create(options: MetricsOptions, measure: Measure, context: Contex
 
   async function answer(line: string): Promise<Buffer> {
     const [, method, asked = ''] = /^(GET|HEAD) ([^\s?]+)\S* HTTP\/1\.[01]$/.exec(line) ?? [];
-    if (isSame(asked, path)) return reply('200 OK', render(await measure()), method);
-    return isSame(asked, health) ? reply('200 OK', 'ok\n', method) : reply('404 Not Found', 'Not Found\n', method);
+    if (isSame(asked, path)) return reply('200 OK', await render(await measure()), method, EXPOSITION_TYPE);
+    return isSame(asked, health) ? reply('200 OK', HEALTHY, method) : reply('404 Not Found', NOT_FOUND, method);
   }
 
   const service: Service = {

@@ -71,11 +71,11 @@ async function seriesAfterTraffic(server, metrics) {
   const series = [...(await scrape(metrics))].filter(([name]) => name.startsWith('shadowsocks_'));
   return Object.fromEntries(
     series.map(([name, value]) => [
-      // Go puts `le` last.
+      // The order of labels means nothing.
       name
         .replace(`:${server.port}`, '')
         .replace(/version=".*"/, 'version')
-        .replace(/(le="[^"]*"),(.*)\}/, '$2,$1}'),
+        .replace(/(?<=\{).*(?=\})/, (labels) => labels.split(',').sort().join()),
       // Times differ. So do mappings: Outline counts one for a datagram that no key opens.
       /_ms_(bucket|sum)|tunnel_time|nat_entries/.test(name) ? 'any' : value,
     ]),
