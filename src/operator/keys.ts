@@ -113,6 +113,8 @@ export function rotateKey(operator: Operator, id: string): Promise<Key> {
 
 /** The history stays. It only stops counting against the limit. */
 export async function resetUsage(operator: Operator, id: string): Promise<Key> {
+  // A running server saves what it has counted so far.
+  await operator.settled();
   const day = dayOf(Date.now());
   const { up = 0, down = 0 } = (await operator.store.usageByKey(day, [id])).get(id) ?? {};
   return update(operator, id, () => ({ reset: { day, bytes: up + down } }));
