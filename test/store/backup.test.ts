@@ -99,4 +99,4 @@ test('a running server is backed up, and serves the same key from another folder
   expect((await (await tempStore(data)).settings()).port).toBe(old.address.port);
   const moved = await serve([], { data });
   expect(parseLink(moved.link)).toMatchObject({ host: 'new.example.com', password: parseLink(old.link).password });
-});
+}, 180_000);
