@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import { openLog } from '../base/logger.ts';
 import { escapeControls } from '../base/terminal.ts';
-import type { Contents, Store } from '../operator/store/store.ts';
+import type { Contents } from '../operator/store/store.ts';
 import { examples } from './help.ts';
 import { acceptData, type DataFlags } from './operator.ts';
 import { printJson } from './table.ts';
@@ -10,12 +10,6 @@ import { printJson } from './table.ts';
 interface ImportFlags extends DataFlags {
   replace?: boolean;
   json?: boolean;
-}
-
-/** A server without keys still has an API that somebody may have saved. */
-async function holdsServer(store: Store): Promise<boolean> {
-  const [{ total }, { certificate }] = await Promise.all([store.keys({ limit: 1 }), store.settings()]);
-  return total > 0 || certificate !== undefined;
 }
 
 const portsOf = ({ keys }: Contents): number[] =>
@@ -36,12 +30,15 @@ function printSteps(contents: Contents, total: number, { data }: ImportFlags): v
 }
 
 async function importOutline(source: string, flags: ImportFlags): Promise<void> {
-  const [{ readOutlineFiles }, { fromOutline }, { openDataFolder }, { openStore }] = await Promise.all([
-    import('../operator/moving/outline-files.ts'),
-    import('../operator/moving/outline-state.ts'),
-    import('./data-folder.ts'),
-    import('../operator/store/open.ts'),
-  ]);
+  const [{ readOutlineFiles }, { fromOutline }, { holdsServer }, { openDataFolder }, { openStore }] = await Promise.all(
+    [
+      import('../operator/moving/outline-files.ts'),
+      import('../operator/moving/outline-state.ts'),
+      import('../operator/moving/restore.ts'),
+      import('./data-folder.ts'),
+      import('../operator/store/open.ts'),
+    ],
+  );
   const files = await readOutlineFiles(source);
   const log = openLog({ level: 'warn' });
   // Refused while a server runs there, which would keep its old certificate and prefix.

@@ -59,8 +59,9 @@ export async function claimInvite(
   makeKey: (invite: Invite) => NewKey,
 ): Promise<Claim> {
   const invite = await withCode(writer, hash);
-  if (!invite || invite.claimedAt !== undefined) return { refusal: 'invalid' };
+  if (!invite) return { refusal: 'invalid' };
   if (now >= (hash === invite.longHash ? invite.longExpiresAt : invite.expiresAt)) return { refusal: 'expired' };
+  if (invite.claimedAt !== undefined) return { refusal: 'invalid' };
   const key = await addKey(writer, makeKey(invite));
   await rewrite(writer, { ...invite, claimedAt: now, keyId: key.id });
   return { key };
