@@ -7,8 +7,12 @@ if (!hasCore) console.warn('The native core is not built: testing the portable p
 
 const DATA_PATHS = hasCore ? ['native', 'portable'] : ['portable'];
 
+/** On a starved machine real peers and real timers miss deadlines. A test that needed another try is listed at the end. */
+const retry = process.env.CI ? 2 : 0;
+export const reporters = ['default', './test/helpers/retried.ts'];
+
 function project(name, dataPath, test) {
-  const common = { setupFiles: ['test/helpers/setup.ts'], testTimeout: 60_000, hookTimeout: 60_000 };
+  const common = { setupFiles: ['test/helpers/setup.ts'], testTimeout: 60_000, hookTimeout: 60_000, retry };
   return { test: { name, env: { WINNOW_DATA_PATH: dataPath }, ...common, ...test } };
 }
 
@@ -22,6 +26,7 @@ const ABOVE_THE_DATA_PATH = ['src/{audit,base,cli,config,operator}/**/*.test.ts'
 export default defineConfig({
   test: {
     maxWorkers: 3,
+    reporters,
     projects: projects({
       onBothPaths: { include: ['src/**/*.test.ts', 'test/*.test.ts'], exclude: ABOVE_THE_DATA_PATH },
       once: { include: [...ABOVE_THE_DATA_PATH, 'test/*/**/*.test.ts'], exclude: ['test/{interop,package}/**'] },

@@ -1,5 +1,5 @@
 import { defineConfig } from 'vitest/config';
-import { projects } from '../../vitest.config.js';
+import { projects, reporters } from '../../vitest.config.js';
 import { requireNamespace } from '../peers/process.ts';
 
 requireNamespace();
@@ -12,6 +12,7 @@ export default defineConfig(({ mode }) => ({
       ? { include: ['test/interop/record.ts'], testTimeout }
       : {
           maxWorkers: 2,
+          reporters,
           projects: projects({
             onBothPaths: { include: ['test/interop/*.test.ts'] },
             once: { include: ['test/interop/*/**/*.test.ts'] },
