@@ -80,6 +80,11 @@ export interface Arrival {
   admit(): void;
   /** The client has no request under way any more: starts a new deadline. */
   dismiss(): void;
+  /**
+   * Takes over a client that has failed to authenticate and has been sent nothing. `read` is all that was taken from
+   * `stream`, and is borrowed. Absent without a fallback, and inside a carrier that has answered already.
+   */
+  fallBack?(stream: Stream, read: Buffer): void;
 }
 
 /** The protocol behind a port. The engine owns the sockets, and binds TCP, UDP or both by the methods present. */

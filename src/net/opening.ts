@@ -1,0 +1,77 @@
+// The first bytes of a client that may turn out to be a visitor of the site.
+import { discard, gather, type Parser } from './gather.ts';
+import type { Arrival } from './inbound.ts';
+import type { Stream } from './stream.ts';
+
+/** How long after its first byte an opening may stay incomplete, when a site is waiting to answer in our place. */
+const STALL_MS = 500;
+const NOTHING = Buffer.alloc(0);
+
+/** The same arrival with some things changed. A spread would lose its getters and methods. */
+export function amendArrival(arrival: Arrival, changes: Partial<Arrival>): Arrival {
+  return {
+    source: arrival.source,
+    local: arrival.local,
+    visit: arrival.visit,
+    admit: () => arrival.admit(),
+    dismiss: () => arrival.dismiss(),
+    fallBack: arrival.fallBack?.bind(arrival),
+    ...changes,
+  };
+}
+
+/** Hands a stranger to the fallback with all that was `read`. Without one, nothing is sent and its input is drained. */
+export function turnAway(stream: Stream, arrival: Arrival, read: Buffer = NOTHING): void {
+  if (arrival.fallBack) arrival.fallBack(stream, read);
+  else discard(stream);
+}
+
+export interface Opening<T> {
+  /** Absent if the bytes were invalid, too many, cut short or stalled. */
+  readonly value: T | undefined;
+  /** What was taken from the stream, for `turnAway`. Empty without a fallback. */
+  readonly read: Buffer;
+}
+
+/** Like `gather`, but it never rejects, loses no byte, and gives up early on a client that a site would answer. */
+export async function gatherOpening<T>(
+  stream: Stream,
+  arrival: Arrival,
+  limit: number,
+  parse: Parser<T>,
+): Promise<Opening<T>> {
+  if (!arrival.fallBack) return { value: await gather(stream, limit, parse).catch(() => undefined), read: NOTHING };
+  let timer: NodeJS.Timeout | undefined;
+  // Giving up is a result too, so that what lies beyond the limit is put back like the rest of any message.
+  let seen: Buffer = NOTHING;
+  const stalled = Promise.withResolvers<undefined>();
+  const reading = gather<T | undefined>(stream, limit, (bytes) => {
+    let parsed: ReturnType<Parser<T | undefined>>;
+    try {
+      parsed = parse(bytes);
+      if (bytes.length >= limit || endsRequestHead(bytes)) parsed ??= { value: undefined, end: bytes.length };
+    } catch {
+      parsed = { value: undefined, end: bytes.length };
+    }
+    // After the first read, the bytes lie in the gatherer's own buffer, which only grows.
+    seen = timer && !parsed ? bytes : Buffer.from(bytes.subarray(0, parsed?.end));
+    // A busy process reads what has arrived meanwhile before it concludes that nothing has.
+    if (!parsed) timer ??= setTimeout(() => setImmediate(giveUp), STALL_MS).unref();
+    return parsed;
+  });
+  let isOver = false;
+  function giveUp(): void {
+    if (isOver) return;
+    stream.pause();
+    stalled.resolve(undefined);
+  }
+  const value = await Promise.race([reading.catch(() => undefined), stalled.promise]);
+  isOver = true;
+  clearTimeout(timer);
+  return { value, read: seen };
+}
+
+/** A whole HTTP request can be shorter than a protocol's header, and a site would answer it at once. */
+function endsRequestHead(bytes: Buffer): boolean {
+  return /HTTP\/1\.[01]\r?\n(.*\r?\n)*\r?\n$/.test(bytes.length <= 256 ? bytes.toString('latin1') : '');
+}
