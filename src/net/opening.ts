@@ -42,36 +42,37 @@ export async function gatherOpening<T>(
 ): Promise<Opening<T>> {
   if (!arrival.fallBack) return { value: await gather(stream, limit, parse).catch(() => undefined), read: NOTHING };
   let timer: NodeJS.Timeout | undefined;
-  // Giving up is a result too, so that what lies beyond the limit is put back like the rest of any message.
-  let seen: Buffer = NOTHING;
-  const stalled = Promise.withResolvers<undefined>();
-  const reading = gather<T | undefined>(stream, limit, (bytes) => {
-    let parsed: ReturnType<Parser<T | undefined>>;
-    try {
-      parsed = parse(bytes);
-      if (bytes.length >= limit || endsRequestHead(bytes)) parsed ??= { value: undefined, end: bytes.length };
-    } catch {
-      parsed = { value: undefined, end: bytes.length };
-    }
-    // After the first read, the bytes lie in the gatherer's own buffer, which only grows.
-    seen = timer && !parsed ? bytes : Buffer.from(bytes.subarray(0, parsed?.end));
-    // A busy process reads what has arrived meanwhile before it concludes that nothing has.
-    if (!parsed) timer ??= setTimeout(() => setImmediate(giveUp), STALL_MS).unref();
-    return parsed;
-  });
+  let read: Buffer = NOTHING;
   let isOver = false;
-  function giveUp(): void {
-    if (isOver) return;
-    stream.pause();
-    stalled.resolve(undefined);
-  }
-  const value = await Promise.race([reading.catch(() => undefined), stalled.promise]);
+  const value = await new Promise<T | undefined>((resolve) => {
+    function giveUp(): void {
+      if (isOver) return;
+      stream.pause();
+      resolve(undefined);
+    }
+    // A failure counts as a message too, so that what lies beyond the limit is put back and not lost.
+    gather<T | undefined>(stream, limit, (bytes) => {
+      let parsed: ReturnType<Parser<T | undefined>>;
+      try {
+        parsed = parse(bytes);
+        if (!parsed && (bytes.length >= limit || isWholeRequest(bytes)))
+          parsed = { value: undefined, end: bytes.length };
+      } catch {
+        parsed = { value: undefined, end: bytes.length };
+      }
+      // After the first read, the bytes lie in the gatherer's own buffer, where they stay as they are.
+      read = timer && !parsed ? bytes : Buffer.from(bytes.subarray(0, parsed?.end));
+      // A busy process first reads what has arrived meanwhile.
+      if (!parsed) timer ??= setTimeout(() => setImmediate(giveUp), STALL_MS).unref();
+      return parsed;
+    }).then(resolve, giveUp);
+  });
   isOver = true;
   clearTimeout(timer);
-  return { value, read: seen };
+  return { value, read };
 }
 
-/** A whole HTTP request can be shorter than a protocol's header, and a site would answer it at once. */
-function endsRequestHead(bytes: Buffer): boolean {
-  return /HTTP\/1\.[01]\r?\n(.*\r?\n)*\r?\n$/.test(bytes.length <= 256 ? bytes.toString('latin1') : '');
+/** An HTTP request can be shorter than a protocol's header, and a site would answer it at once. */
+function isWholeRequest(bytes: Buffer): boolean {
+  return bytes.length <= 256 && /HTTP\/1\.[01]\r?\n(.+\r?\n)*\r?\n$/.test(bytes.toString('latin1'));
 }
