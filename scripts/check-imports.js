@@ -15,6 +15,7 @@ const LAYERS = [
   'engine',
   'operator',
   'audit',
+  'doctor',
   'cli',
 ];
 

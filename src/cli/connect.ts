@@ -22,9 +22,6 @@ interface ConnectFlags extends LinkFlags, AllowFlags {
   logLevel: LogLevel;
 }
 
-/** What a dynamic key leads to, saved in a file. */
-const IS_DOCUMENT = /^\s*(\{|"?[\w$]+"?:\s)/m;
-
 async function connectByDocument(text: string, flags: ConnectFlags): Promise<void> {
   const { asLocalProxy, readAccessKey } = await import('../config/dialects/outline/access-key.ts');
   const { formatProblem } = await import('../config/read/problems.ts');
@@ -60,12 +57,12 @@ async function connectByBundle(link: string, signedBy: string, flags: ConnectFla
 }
 
 async function connect(argument: string | undefined, flags: ConnectFlags): Promise<void> {
-  const { expandOutbound, mayBeDynamicKey } = await import('../config/links.ts');
+  const { expandOutbound, IS_KEY_DOCUMENT, mayBeDynamicKey } = await import('../config/links.ts');
   const { listen } = flags;
   const own = from('--listen', () => parseAddress(listen, '::'));
   const link = await readLink(argument, flags);
   if (flags.signedBy !== undefined) return connectByBundle(link, flags.signedBy, flags);
-  if (IS_DOCUMENT.test(link)) return connectByDocument(link, flags);
+  if (IS_KEY_DOCUMENT.test(link)) return connectByDocument(link, flags);
   const sessions = sessionOptionsOf(flags);
   const allows = readAllows(flags);
   const server = expandOutbound({ link, allowStreamCipher: allows.streamCiphers, ...sessions }, allows.plugins);

@@ -5,6 +5,9 @@ import { parseProxyLink } from '../protocols/proxy/link.ts';
 import { outboundFromLink, parseLink } from '../protocols/shadowsocks/link.ts';
 import type { OutboundOptions, TypedOutboundOptions } from './schema.ts';
 
+/** What a dynamic key leads to, saved in a file. */
+export const IS_KEY_DOCUMENT = /^\s*(\{|"?[\w$]+"?:\s)/m;
+
 /** The URL to fetch for `ssconf://` or `https://`. What follows a # is a name. */
 export function dynamicKeyUrl(pasted: string): string {
   const [url] = splitFirst(tidyLink(pasted).replace(/^ssconf:/, 'https:'), '#');
