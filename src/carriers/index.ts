@@ -4,11 +4,14 @@ import type { Carrier, CarrierContext } from '../net/carrier.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Inbound, InboundContext } from '../net/inbound.ts';
 import type { ClientCarrierOptions, ServerCarrierOptions } from './schemas.ts';
+import { withAlpn } from './tls/alpn.ts';
 
 type AnyCarrier = Carrier<ClientCarrierOptions, ServerCarrierOptions>;
 
 const CARRIERS: Record<ClientCarrierOptions['type'] | ServerCarrierOptions['type'], () => Promise<AnyCarrier>> = {
+  obfs: () => import('./obfs/carrier.ts'),
   plugin: () => import('./plugin/carrier.ts'),
+  split: () => import('./split/carrier.ts'),
   tls: () => import('./tls/carrier.ts'),
 };
 
@@ -17,15 +20,22 @@ function refuseInnerPlugin(carriers: readonly { readonly type: string }[]): void
   if (index > 0) throw new ConfigError([index], 'a plugin uses the network itself, so it has to be the first carrier');
 }
 
+/** Without a hello to cut, it would do nothing and not say so. */
+function refuseIdleSplit(carriers: readonly { readonly type: string }[]): void {
+  const index = carriers.findIndex(({ type }, place) => type === 'split' && carriers[place + 1]?.type !== 'tls');
+  if (index >= 0) throw new ConfigError([index], 'split cuts the hello of TLS, so it goes just before a tls carrier');
+}
+
 /** The innermost carrier's dialer, and all of them for the caller to start and close. */
 export async function carryDialer(
   carriers: readonly ClientCarrierOptions[],
   context: CarrierContext,
 ): Promise<{ via: Dialer; layers: Outbound[] }> {
   refuseInnerPlugin(carriers);
+  refuseIdleSplit(carriers);
   let { via } = context;
   const layers: Outbound[] = [];
-  for (const [index, options] of carriers.entries()) {
+  for (const [index, options] of withAlpn(carriers, 'client').entries()) {
     const carrier = await CARRIERS[options.type]();
     via = at([index], () => carrier.wrapDialer(options, { ...context, via }));
     layers.push(via);
@@ -40,8 +50,8 @@ export async function carryInbound(
 ): Promise<Inbound> {
   refuseInnerPlugin(carriers);
   let inbound = protocol;
-  for (const options of carriers.toReversed()) {
-    inbound = (await CARRIERS[options.type]()).wrapInbound(options, inbound, context);
+  for (const options of withAlpn(carriers, 'server').toReversed()) {
+    inbound = await (await CARRIERS[options.type]()).wrapInbound(options, inbound, context);
   }
   return inbound;
 }

@@ -1,11 +1,18 @@
 import { z } from 'zod';
+import { obfsClient, obfsServer } from './obfs/schema.ts';
 import { plugin, pluginClient } from './plugin/schema.ts';
+import { quicClient, quicServer } from './quic/schema.ts';
+import { splitClient } from './split/schema.ts';
 import { tlsClient, tlsServer } from './tls/schema.ts';
 
 const ORDER = 'What the protocol travels in, from the wire inwards.';
 
-export const serverCarriers = z.array(z.discriminatedUnion('type', [tlsServer, plugin])).describe(ORDER);
-export const clientCarriers = z.array(z.discriminatedUnion('type', [tlsClient, pluginClient])).describe(ORDER);
+export const serverCarriers = z
+  .array(z.discriminatedUnion('type', [tlsServer, quicServer, obfsServer, plugin]))
+  .describe(ORDER);
+export const clientCarriers = z
+  .array(z.discriminatedUnion('type', [tlsClient, quicClient, obfsClient, splitClient, pluginClient]))
+  .describe(ORDER);
 
 export type ServerCarrierOptions = z.infer<typeof serverCarriers>[number];
 export type ClientCarrierOptions = z.infer<typeof clientCarriers>[number];
