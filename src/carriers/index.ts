@@ -13,6 +13,7 @@ const CARRIERS: Record<ClientCarrierOptions['type'] | ServerCarrierOptions['type
   plugin: () => import('./plugin/carrier.ts'),
   split: () => import('./split/carrier.ts'),
   tls: () => import('./tls/carrier.ts'),
+  websocket: () => import('./websocket/carrier.ts'),
 };
 
 function refuseInnerPlugin(carriers: readonly { readonly type: string }[]): void {

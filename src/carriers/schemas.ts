@@ -4,14 +4,15 @@ import { plugin, pluginClient } from './plugin/schema.ts';
 import { quicClient, quicServer } from './quic/schema.ts';
 import { splitClient } from './split/schema.ts';
 import { tlsClient, tlsServer } from './tls/schema.ts';
+import { websocketClient, websocketServer } from './websocket/schema.ts';
 
 const ORDER = 'What the protocol travels in, from the wire inwards.';
 
 export const serverCarriers = z
-  .array(z.discriminatedUnion('type', [tlsServer, quicServer, obfsServer, plugin]))
+  .array(z.discriminatedUnion('type', [tlsServer, websocketServer, quicServer, obfsServer, plugin]))
   .describe(ORDER);
 export const clientCarriers = z
-  .array(z.discriminatedUnion('type', [tlsClient, quicClient, obfsClient, splitClient, pluginClient]))
+  .array(z.discriminatedUnion('type', [tlsClient, websocketClient, quicClient, obfsClient, splitClient, pluginClient]))
   .describe(ORDER);
 
 export type ServerCarrierOptions = z.infer<typeof serverCarriers>[number];

@@ -89,6 +89,8 @@ export interface Arrival {
 
 /** The protocol behind a port. The engine owns the sockets, and binds TCP, UDP or both by the methods present. */
 export interface Inbound {
+  /** Its clients may send nothing until they have heard from it, so a carrier must not wait for their bytes. */
+  readonly speaksFirst?: boolean;
   /** `stream` is paused. If the promise rejects, the engine aborts the stream. */
   acceptStream?(stream: Stream, arrival: Arrival): Promise<void>;
   /** `bytes` is borrowed. If this throws, the engine counts the datagram as malformed. */
@@ -99,6 +101,9 @@ export interface Inbound {
 
 export interface InboundContext extends Context {
   readonly router: Router;
+  readonly stateFolder?: string;
+  /** Runs `task` once the inbound is in use. Until then it may be discarded, and is never closed. */
+  onStart?(task: () => void): void;
   /** Asks the service that the inbound's `userCheck` names for the id of a login. */
   checkUser?(login: { readonly name: Buffer; readonly password: Buffer }): Promise<string | undefined>;
 }

@@ -30,6 +30,8 @@ export interface PacketConn {
   send(bytes: Buffer, to: Peer): boolean;
   /** Only where `send` would go straight to a socket of the native core. */
   outletTo?(to: Peer): Outlet | undefined;
+  /** Only where datagrams come over a connection: the last one was authentic, so that may stay. */
+  vouch?(): void;
   close(): void;
 }
 

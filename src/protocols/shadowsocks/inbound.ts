@@ -214,6 +214,7 @@ class Server {
   ): void {
     const { router, replays, counters } = this.context;
     this.ring.markUsed(key, from.host);
+    socket.vouch?.();
     // A 2022 session keeps its mapping when the client's address changes.
     const session = 'session' in opened ? opened.session : undefined;
     if (session && isSessionTarget(opened.address)) {

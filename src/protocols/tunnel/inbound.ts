@@ -6,7 +6,7 @@ import type { TunnelInboundOptions } from './schema.ts';
 /** Listen here, arrive there. */
 export function createInbound(options: TunnelInboundOptions, { router }: InboundContext): Inbound {
   const target = parseAddress(options.target);
-  const inbound: Inbound = {};
+  const inbound: Inbound = { speaksFirst: true };
 
   if (options.network !== 'udp') {
     inbound.acceptStream = (stream, arrival) => {
