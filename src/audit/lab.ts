@@ -10,6 +10,7 @@ import type { Shape } from '../shaping/shape.ts';
 import { makeCertificate, SITE_NAME } from './certificate.ts';
 import { Worker } from './processes.ts';
 import type { Recording } from './recorder.ts';
+import type { AuditedCarrier } from './report.ts';
 import { LOOPBACK, type Ports, startSite } from './site.ts';
 import { Browser } from './workload.ts';
 
@@ -50,7 +51,7 @@ export class Lab {
   }
 
   /** Starts a server, and `count` clients that are recorded apart. */
-  async tunnels(subject: Subject, carrier: 'tcp' | 'tls', count: number): Promise<Tunnel[]> {
+  async tunnels(subject: Subject, carrier: AuditedCarrier, count: number): Promise<Tunnel[]> {
     const [server, clients] = [this.startWorker(), this.startWorker()];
     const key = { method: DEFAULT_METHOD, password: generatePassword(findMethod(DEFAULT_METHOD)) };
     return this.withCarriers(carrier, async ({ listening, dialling }) => {
@@ -93,17 +94,19 @@ export class Lab {
 
   /** The TLS carrier reads files, which are there only while `start` runs. */
   private async withCarriers<T>(
-    carrier: 'tcp' | 'tls',
+    carrier: AuditedCarrier,
     start: (keys: { listening?: object; dialling?: object }) => Promise<T>,
   ): Promise<T> {
     if (carrier === 'tcp') return start({});
+    const inner = carrier === 'tls' ? [] : [{ type: 'websocket', path: '/audit' }];
+    if (carrier === 'ws') return start({ listening: { carriers: inner }, dialling: { carriers: inner } });
     const folder = await mkdtemp(join(tmpdir(), 'winnow-audit-'));
     const [cert, key] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
     try {
       await Promise.all([writeFile(cert, this.pems.cert), writeFile(key, this.pems.key)]);
       return await start({
-        listening: { carriers: [{ type: 'tls', cert, key }] },
-        dialling: { carriers: [{ type: 'tls', ca: cert, serverName: SITE_NAME }] },
+        listening: { carriers: [{ type: 'tls', cert, key }, ...inner] },
+        dialling: { carriers: [{ type: 'tls', ca: cert, serverName: SITE_NAME }, ...inner] },
       });
     } finally {
       await rm(folder, { recursive: true });

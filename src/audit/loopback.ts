@@ -10,7 +10,7 @@ import { Lab, type Subject, type Tunnel } from './lab.ts';
 import { packetsOf, windowOf } from './packets.ts';
 import { probeServer } from './probes.ts';
 import { type Recording, ROUND_TRIP_MS } from './recorder.ts';
-import type { Report, ShapeResult, Trace } from './report.ts';
+import type { AuditedCarrier, Report, ShapeResult, Trace } from './report.ts';
 import { score } from './score.ts';
 import { type Pace, schedule, tracesOf, type Visit, visitAll } from './visits.ts';
 import { OPENINGS, PAGES, planOpening, planVisit } from './workload.ts';
@@ -26,7 +26,7 @@ export interface Settings {
   readonly subjects: readonly Required<Subject>[];
   readonly visits: number;
   readonly windowMs: number;
-  readonly carrier: 'tcp' | 'tls';
+  readonly carrier: AuditedCarrier;
 }
 
 /** What went through one tunnel. */

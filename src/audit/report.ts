@@ -78,6 +78,9 @@ export interface ShapeResult {
   readonly volume: Volume;
 }
 
+/** `wss` is a WebSocket in TLS. */
+export type AuditedCarrier = 'tcp' | 'tls' | 'ws' | 'wss';
+
 export interface Report {
   readonly source: 'loopback' | 'captures';
   /** ISO 8601. */
@@ -85,7 +88,7 @@ export interface Report {
   /** Absent for captures. */
   readonly setup?: {
     readonly dataPath: 'native' | 'portable';
-    readonly carrier: 'tcp' | 'tls';
+    readonly carrier: AuditedCarrier;
     readonly method: string;
     readonly roundTripMs: number;
     readonly timestamps: 'kernel' | 'process';

@@ -21,6 +21,7 @@ interface AuditFlags {
   quick?: boolean;
   window?: string;
   tls?: boolean;
+  websocket?: boolean;
   captures?: string;
   json?: boolean;
   html?: string;
@@ -82,7 +83,8 @@ async function measure(flags: AuditFlags): Promise<Report> {
     import('../engine/parts.ts'),
   ]);
   const subjects = await Promise.all(names.map(async (name) => ({ name, shape: await loadShape(name, readBounded) })));
-  const carrier = flags.tls ? 'tls' : 'tcp';
+  const [plain, secure] = flags.websocket ? (['ws', 'wss'] as const) : (['tcp', 'tls'] as const);
+  const carrier = flags.tls ? secure : plain;
   return auditOnLoopback({ subjects, visits, windowMs: windowMs ?? WINDOW_MS.loopback, carrier }, showProgress());
 }
 
@@ -112,12 +114,14 @@ export function addAudit(program: Command): void {
     .addOption(new Option('--quick', `only ${VISITS.quick} visits, with wider intervals`).conflicts('visits'))
     .option('--window <time>', 'how long each visit is watched (default: 800ms, or 5s for captures)')
     .option('--tls', 'put the tunnels in the TLS carrier, where the event loop paces them')
+    .option('--websocket', 'put them in the WebSocket carrier, likewise; with --tls, in both')
     .addOption(
       new Option('--captures <folder>', 'read FOLDER/SHAPE/PAGE/VISIT.pcap instead of browsing').conflicts([
         'shape',
         'visits',
         'quick',
         'tls',
+        'websocket',
       ]),
     )
     .option('--json', 'print the report as JSON')

@@ -29,6 +29,7 @@ export interface Service {
   readonly isUncounted?: boolean;
   readonly log: Log;
   admitsSource(host: string): boolean;
+  start?(): void;
   close(): void;
 }
 

@@ -30,6 +30,7 @@ const loadLinks = later(() => import('./links.ts'));
 
 /** What outlasts every reload. */
 export interface Lasting {
+  readonly stateFolder: string | undefined;
   readonly policy: TargetPolicy;
   readonly limiter: Limiter;
   readonly table: MappingTable;
@@ -138,7 +139,9 @@ async function frontOf(options: InboundOptions, context: Context): Promise<Front
 }
 
 async function createService(name: string, options: InboundOptions, from: Sources, context: Context): Promise<Service> {
-  const inbound = await createProtocol(name, options, from, context);
+  const tasks: (() => void)[] = [];
+  const life = { stateFolder: from.lasting.stateFolder, onStart: (task: () => void) => tasks.push(task) };
+  const inbound = await createProtocol(name, options, from, { ...context, ...life });
   warnIfOpen(options, context.log);
   const { limiter } = from.lasting;
   return {
@@ -150,6 +153,9 @@ async function createService(name: string, options: InboundOptions, from: Source
     handshakeMs: parseDuration(options.handshakeTimeout ?? HANDSHAKE_TIMEOUT),
     log: context.log,
     admitsSource: (host) => limiter.admitsSource(name, host),
+    start() {
+      for (const task of tasks.splice(0)) task();
+    },
     close: () => inbound.close?.(),
   };
 }

@@ -244,7 +244,12 @@ async function create(
   members: readonly Way[],
   context: Context,
 ): Promise<Outbound> {
-  if (options.type === 'direct') return ground;
+  if (options.type === 'direct') {
+    const [split] = options.carriers ?? [];
+    return split
+      ? (await import('../carriers/split/carrier.ts')).wrapDialer(split, { ...context, via: ground })
+      : ground;
+  }
   if ('of' in options) {
     const { createGroup } = await import('../routing/outbounds/group.ts');
     return createGroup(

@@ -21,7 +21,6 @@ import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './
 import { Parts } from './parts.ts';
 
 export interface Surroundings extends Lasting {
-  readonly stateFolder: string | undefined;
   readonly systemResolver: Resolver;
   readonly sockets: Sockets | undefined;
 }

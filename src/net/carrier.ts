@@ -12,5 +12,5 @@ export interface Carrier<ClientOptions, ServerOptions> {
   /** A dialer whose streams go inside the carrier, over `context.via`. */
   wrapDialer(options: ClientOptions, context: CarrierContext): Outbound;
   /** An inbound that unwraps what arrives, and hands it to `inner`. */
-  wrapInbound(options: ServerOptions, inner: Inbound, context: InboundContext): Inbound;
+  wrapInbound(options: ServerOptions, inner: Inbound, context: InboundContext): Inbound | Promise<Inbound>;
 }

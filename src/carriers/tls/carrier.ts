@@ -1,36 +1,49 @@
 // TLS carries streams alone. Datagrams are not sent beside it, where they would be seen.
 import type { Duplex } from 'node:stream';
 import tls from 'node:tls';
-import { messageOf, UsageError } from '../../base/errors.ts';
-import type { Dialer, OutboundContext } from '../../net/dialer.ts';
+import { UsageError } from '../../base/errors.ts';
+import type { CarrierContext } from '../../net/carrier.ts';
+import type { Dialer } from '../../net/dialer.ts';
 import type { Inbound, InboundContext } from '../../net/inbound.ts';
-import { dialTls, trusting } from './client.ts';
+import { BROWSER_ALPN } from './alpn.ts';
+import { chromeLike } from './chrome-like.ts';
+import { dialTls } from './client.ts';
 import type { TlsClientOptions, TlsServerOptions } from './schema.ts';
 import { TlsStream } from './stream.ts';
+import { readTrust } from './trust.ts';
 
-export function wrapDialer({ serverName, ca }: TlsClientOptions, { via, readFile }: OutboundContext): Dialer {
-  const settings = { serverName, trust: ca === undefined ? undefined : trusting(readFile(ca), ca) };
-  return { connect: (server, options) => dialTls(via, server, settings, options) };
+export function wrapDialer(options: TlsClientOptions, context: CarrierContext): Dialer {
+  const isLikeChrome = options.fingerprint !== undefined;
+  const settings = {
+    ...readTrust(options, context, isLikeChrome ? chromeLike() : undefined),
+    alpn: options.alpn ?? (isLikeChrome ? BROWSER_ALPN : undefined),
+    asksStatus: isLikeChrome,
+  };
+  const { via } = context;
+  return { connect: (server, dial) => dialTls(via, server, settings, dial) };
 }
 
-export function wrapInbound(
-  { cert, key }: TlsServerOptions,
+export async function wrapInbound(
+  options: TlsServerOptions,
   inner: Inbound,
-  { readFile, log }: InboundContext,
-): Inbound {
-  const pems = { cert: readFile(cert), key: readFile(key) };
-  let secureContext: tls.SecureContext;
-  try {
-    secureContext = tls.createSecureContext(pems);
-  } catch (error) {
-    throw new UsageError(`${cert} and ${key} are not a certificate and its key in PEM: ${messageOf(error)}`);
-  }
+  context: InboundContext,
+): Promise<Inbound> {
   const accept = inner.acceptStream?.bind(inner);
   if (!accept) throw new UsageError('TLS carries no UDP, and this inbound has nothing else');
-  if (inner.acceptPacket) log.info('TLS carries no UDP, so this inbound serves TCP alone');
-  const secure = (wire: Duplex): tls.TLSSocket => new tls.TLSSocket(wire, { isServer: true, secureContext });
+  const certificate = await (await import('./server-certificate.ts')).openServerCertificate(options, context);
+  if (inner.acceptPacket) context.log.info('TLS carries no UDP, so this inbound serves TCP alone');
+  let secureContext = tls.createSecureContext(certificate.current);
+  certificate.onChange(() => {
+    secureContext = tls.createSecureContext(certificate.current);
+  });
+  const ALPNProtocols = options.alpn?.length ? options.alpn : undefined;
+  const secure = (wire: Duplex): tls.TLSSocket =>
+    new tls.TLSSocket(wire, { isServer: true, secureContext, ALPNProtocols });
   return {
-    close: inner.close?.bind(inner),
+    close() {
+      certificate.close();
+      inner.close?.();
+    },
     acceptStream: async (stream, arrival) => accept(new TlsStream(stream, secure), arrival),
   };
 }

@@ -16,31 +16,36 @@ export interface TlsSettings {
   readonly trust?: tls.SecureContext;
   /** The SHA-256 of the one certificate to accept, in hex. It takes the place of authorities, names and dates. */
   readonly pin?: string;
+  /** Accepts any certificate. */
+  readonly insecure?: boolean;
   readonly alpn?: string[];
+  /** Asks for a stapled OCSP response, as browsers do. It is not checked. */
+  readonly asksStatus?: boolean;
 }
 
 /** OpenSSL passes over a file with no certificate in it, and then trusts nobody without saying why. */
-export function trusting(pem: Buffer, path: string): tls.SecureContext {
+export function trusting(pem: Buffer, path: string, more?: tls.SecureContextOptions): tls.SecureContext {
   try {
     // As text, since it would also take DER.
     new X509Certificate(pem.toString());
   } catch {
     throw new UsageError(`${path} holds no certificate in PEM`);
   }
-  return tls.createSecureContext({ ca: pem });
+  return tls.createSecureContext({ ...more, ca: pem });
 }
 
-/** The certificate is always verified: no environment variable can switch that off. */
+/** No environment variable can switch the verification off. */
 function secure(wire: Duplex, server: Address, settings: TlsSettings): tls.TLSSocket {
-  const { serverName = server.host, trust, pin, alpn } = settings;
+  const { serverName = server.host, trust, pin, insecure, alpn, asksStatus } = settings;
   return tls.connect({
     socket: wire,
     host: serverName,
     servername: ipFamily(serverName) === 0 ? serverName : undefined,
     secureContext: trust,
     ALPNProtocols: alpn,
+    ...(asksStatus && { requestOCSP: true }),
     // `handshake` checks a pin.
-    rejectUnauthorized: pin === undefined,
+    rejectUnauthorized: pin === undefined && !insecure,
   });
 }
 

@@ -52,6 +52,11 @@ export class TlsStream extends Layer {
     });
   }
 
+  /** The protocol that was agreed. A server knows it once the first bytes have been delivered. */
+  get alpn(): string | undefined {
+    return this.socket.alpnProtocol || undefined;
+  }
+
   override get writeOverhead(): number {
     return this.inner.writeOverhead + recordOverhead(this.socket);
   }

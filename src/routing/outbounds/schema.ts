@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { delay, path } from '../../base/fields.ts';
+import { splitClient } from '../../carriers/split/schema.ts';
 import { limitFields, socketFields } from '../../net/fields.ts';
 import { sessionFields } from '../../shaping/schema.ts';
 
@@ -46,7 +47,11 @@ export const outboundFields = {
   ...localFields,
 };
 
-export const directOutbound = z.strictObject({ type: z.literal('direct'), ...localFields });
+export const directOutbound = z.strictObject({
+  type: z.literal('direct'),
+  carriers: z.array(splitClient).max(1).optional().describe("Splits the ClientHello of the application's own TLS."),
+  ...localFields,
+});
 
 export const blockOutbound = z.strictObject({
   type: z.literal('block'),
