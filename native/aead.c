@@ -11,7 +11,7 @@ enum { LENGTH_BYTES = 2, MAX_MESSAGE_BYTES = 0xffff };
 static EVP_CIPHER_CTX *context_for(Core *core, int cipher) {
   if (core->aead[cipher]) return core->aead[cipher];
   const EVP_CIPHER *kinds[] = {EVP_aes_128_gcm(), EVP_aes_192_gcm(), EVP_aes_256_gcm(), EVP_chacha20_poly1305(),
-                               EVP_chacha20_poly1305()};
+                               EVP_chacha20_poly1305(), EVP_aes_256_gcm()};
   EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
   if (context && EVP_CipherInit_ex(context, kinds[cipher], NULL, NULL, NULL, 1)) return core->aead[cipher] = context;
   EVP_CIPHER_CTX_free(context);
@@ -34,7 +34,8 @@ static bool transform(Core *core, State *state, bool keyed, int sealing, const u
             EVP_CipherUpdate(context, out, &written, in, length) &&
             EVP_CipherFinal_ex(context, out + length, &written) > 0 &&
             (!sealing || EVP_CIPHER_CTX_ctrl(context, EVP_CTRL_AEAD_GET_TAG, TAG_BYTES, out + length) > 0);
-  for (int i = 0; i < 12 && ++state->nonce[i] == 0; i++) continue;
+  int counter_bytes = state->cipher == AES_256_GCM_COUNTER64 ? 8 : 12;
+  for (int i = 0; i < counter_bytes && ++state->nonce[i] == 0; i++) continue;
   return ok;
 }
 

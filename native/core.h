@@ -14,7 +14,7 @@
 #include <sys/types.h>
 
 // In the order of CIPHERS in src/crypto/ciphers.ts.
-enum { AES_128_GCM, AES_192_GCM, AES_256_GCM, CHACHA20_POLY1305, XCHACHA20_POLY1305, CIPHER_COUNT };
+enum { AES_128_GCM, AES_192_GCM, AES_256_GCM, CHACHA20_POLY1305, XCHACHA20_POLY1305, AES_256_GCM_COUNTER64, CIPHER_COUNT };
 enum { TAG_BYTES = 16 };
 
 typedef struct Poller Poller;

@@ -45,6 +45,24 @@ void hkdf_sha1(Bytes key, Bytes salt, Bytes info, uint8_t out[40]) {
   hmac_finish(hmac, (Bytes){message, SHA_DIGEST_LENGTH + info.length + 1}, out + SHA_DIGEST_LENGTH);
 }
 
+// RFC 2104 over `message ‖ tail`, for a key of one block at most.
+static void hmac_sha256(Bytes key, Bytes message, Bytes tail, uint8_t out[SHA256_DIGEST_LENGTH]) {
+  uint8_t pad[BLOCK_BYTES] = {0};
+  memcpy(pad, key.data, key.length);
+  for (int i = 0; i < BLOCK_BYTES; i++) pad[i] ^= 0x36;
+  SHA256_CTX hash;
+  SHA256_Init(&hash);
+  SHA256_Update(&hash, pad, BLOCK_BYTES);
+  SHA256_Update(&hash, message.data, message.length);
+  SHA256_Update(&hash, tail.data, tail.length);
+  SHA256_Final(out, &hash);
+  for (int i = 0; i < BLOCK_BYTES; i++) pad[i] ^= 0x36 ^ 0x5c;
+  SHA256_Init(&hash);
+  SHA256_Update(&hash, pad, BLOCK_BYTES);
+  SHA256_Update(&hash, out, SHA256_DIGEST_LENGTH);
+  SHA256_Final(out, &hash);
+}
+
 static void load_words(uint32_t *words, const uint8_t *bytes, int count) {
   for (int i = 0; i < count; i++, bytes += 4) {
     words[i] = bytes[0] | bytes[1] << 8 | bytes[2] << 16 | (uint32_t)bytes[3] << 24;
@@ -132,6 +150,16 @@ static napi_value derive(Call *call, void (*function)(Bytes, Bytes, Bytes, uint8
 
 static napi_value js_hkdf_sha1(Call *call) { return derive(call, hkdf_sha1); }
 
+// RFC 5869, one block of output.
+static napi_value js_hkdf_sha256(Call *call) {
+  Bytes key = arg_bytes(call, 0), salt = arg_bytes(call, 1), info = arg_bytes(call, 2), out = arg_bytes(call, 3);
+  REQUIRE(call, salt.length <= BLOCK_BYTES && out.length >= SHA256_DIGEST_LENGTH);
+  uint8_t extracted[SHA256_DIGEST_LENGTH], block = 1;
+  hmac_sha256(salt, key, (Bytes){&block, 0}, extracted);
+  hmac_sha256((Bytes){extracted, sizeof extracted}, info, (Bytes){&block, 1}, out.data);
+  return NULL;
+}
+
 static napi_value js_blake3_derive(Call *call) { return derive(call, blake3_derive); }
 
 static napi_value js_hmac_sha1(Call *call) {
@@ -162,5 +190,6 @@ static napi_value js_decrypt_block(Call *call) { return aes_block(call, 0); }
 
 const Export DERIVE_EXPORTS[] = {
     {"hkdfSha1", js_hkdf_sha1},         {"blake3Derive", js_blake3_derive}, {"hmacSha1", js_hmac_sha1},
-    {"encryptBlock", js_encrypt_block}, {"decryptBlock", js_decrypt_block}, {0},
+    {"encryptBlock", js_encrypt_block}, {"decryptBlock", js_decrypt_block}, {"hkdfSha256", js_hkdf_sha256},
+    {0},
 };

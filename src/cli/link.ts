@@ -2,6 +2,9 @@ import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import { escapeControls } from '../base/terminal.ts';
 import { parseHost, parsePort } from '../net/address.ts';
+import { brookLinkFrom, formatBrookLink, isBrookLink, parseBrookLink } from '../protocols/brook/link.ts';
+import { tidyLink } from '../protocols/link-text.ts';
+import { CARRIER_KEYS } from '../protocols/shadowsocks/link-carrier.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
 import { examples } from './help.ts';
 import {
@@ -28,21 +31,25 @@ const PARTS = [
   'pluginOptions',
   'prefixHex',
   'shape',
+  ...CARRIER_KEYS,
 ] as const;
 type Parts = Partial<Record<(typeof PARTS)[number], string>>;
 
 const loadLinks = () => import('../protocols/shadowsocks/link.ts');
 
 async function decode(argument: string | undefined, flags: LinkFlags): Promise<void> {
-  const { prefix, ...link } = (await loadLinks()).parseLink(await readLink(argument, flags));
+  const text = await readLink(argument, flags);
+  if (isBrookLink(text)) {
+    process.stdout.write(`${escapeControls(JSON.stringify({ protocol: 'brook', ...parseBrookLink(text) }))}\n`);
+    return;
+  }
+  const { prefix, ...link } = (await loadLinks()).parseLink(text);
   const prefixHex = prefix && Buffer.from(prefix, 'latin1').toString('hex');
   process.stdout.write(`${escapeControls(JSON.stringify({ protocol: PROTOCOL, ...link, prefixHex }, [...PARTS]))}\n`);
 }
 
 /** Reads what `decode` prints. */
-function parseParts(text: string): Parts {
-  const json = parseJsonObject(text);
-  if (!json) throw new UsageError('the input is not a JSON object like the one that "winnow link decode" prints');
+function parseParts(json: object): Parts {
   const parts: Parts = {};
   for (const [key, value] of Object.entries(json)) {
     const part = PARTS.find((known) => known === key);
@@ -56,18 +63,27 @@ function parseParts(text: string): Parts {
   return parts;
 }
 
-async function readParts(argument: string | undefined): Promise<Parts> {
+async function readJson(argument: string | undefined): Promise<Record<string, unknown>> {
   if (argument === undefined) return {};
-  return parseParts(/^\s*\{/.test(argument) ? argument : await readInput(argument, 'the JSON file'));
+  const json = parseJsonObject(/^\s*\{/.test(argument) ? argument : await readInput(argument, 'the JSON file'));
+  if (!json) throw new UsageError('the input is not a JSON object like the one that "winnow link decode" prints');
+  return json;
 }
 
 async function encode(argument: string | undefined, flags: Parts & PasswordFlags): Promise<void> {
   const isPiped = Object.keys(flags).length === 0 && !process.stdin.isTTY;
-  const parts = { ...(await readParts(argument ?? (isPiped ? '-' : undefined))), ...flags };
+  const json = await readJson(argument ?? (isPiped ? '-' : undefined));
+  if (json.protocol === 'brook') {
+    const { protocol: _, passwordFile, ...given } = { ...json, ...flags };
+    const secret = passwordFile && { password: await readPassword(flags) };
+    process.stdout.write(`${formatBrookLink(brookLinkFrom({ ...given, ...secret }))}\n`);
+    return;
+  }
+  const parts = { ...parseParts(json), ...flags };
   const { protocol = PROTOCOL, host, port, method = DEFAULT_METHOD, prefixHex } = parts;
   // The environment is the last resort here too.
   const password = flags.passwordFile ? await readPassword(flags) : (parts.password ?? (await readPassword(flags)));
-  if (protocol !== PROTOCOL) throw new UsageError(`protocol: only "${PROTOCOL}" links can be written`);
+  if (protocol !== PROTOCOL) throw new UsageError(`protocol: only "${PROTOCOL}" and "brook" links can be written`);
   if (host === undefined || port === undefined || password === undefined) {
     throw new UsageError('a link needs a host, a port and a password: give them as flags or in JSON');
   }
@@ -88,8 +104,9 @@ async function encode(argument: string | undefined, flags: Parts & PasswordFlags
 async function qr(argument: string | undefined, flags: LinkFlags): Promise<void> {
   const [{ cleanLink, parseLink }, { drawQr }] = await Promise.all([loadLinks(), import('./qr.ts')]);
   // The link is drawn as given: writing it anew would lose query keys that other apps read.
-  const link = cleanLink(await readLink(argument, flags));
-  parseLink(link);
+  const text = await readLink(argument, flags);
+  const link = isBrookLink(text) ? tidyLink(text) : cleanLink(text);
+  (isBrookLink(link) ? parseBrookLink : parseLink)(link);
   const drawing = drawQr(link);
   if (!drawing) throw new UsageError('the link is too long for a QR code: shorten its name or its plugin options');
   process.stdout.write(drawing);
@@ -98,7 +115,7 @@ async function qr(argument: string | undefined, flags: LinkFlags): Promise<void>
 export function addLink(program: Command): void {
   const link = program
     .command('link')
-    .description('read, write and draw ss:// links')
+    .description('read, write and draw ss:// and brook:// links')
     .addHelpText('after', examples("winnow link decode 'ss://…'"));
 
   acceptLink(link.command('decode'))

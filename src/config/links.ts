@@ -1,8 +1,11 @@
 // A link is a whole outbound.
 import { UsageError } from '../base/errors.ts';
+import type { ClientCarrierOptions } from '../carriers/schemas.ts';
+import { parseBrookLink } from '../protocols/brook/link.ts';
 import { splitFirst, tidyLink } from '../protocols/link-text.ts';
 import { parseProxyLink } from '../protocols/proxy/link.ts';
 import { outboundFromLink, parseLink } from '../protocols/shadowsocks/link.ts';
+import { outboundFromBrookLink } from './brook-link.ts';
 import type { OutboundOptions, TypedOutboundOptions } from './schema.ts';
 
 /** What a dynamic key leads to, saved in a file. */
@@ -40,6 +43,13 @@ export function mayBeDynamicKey(options: OutboundOptions): boolean {
   return 'link' in options && !options.carriers && mayBeDynamicKey(options.link);
 }
 
+/** A lone `split` is meant for the link's own TLS. */
+function withCarriersBeside(own: ClientCarrierOptions[], beside: ClientCarrierOptions[]): ClientCarrierOptions[] {
+  const tls = own.findIndex(({ type }) => type === 'tls');
+  const isLoneSplit = beside.length === 1 && beside[0]?.type === 'split';
+  return isLoneSplit && tls >= 0 ? own.toSpliced(tls, 0, ...beside) : [...own, ...beside];
+}
+
 /** Throws a UsageError, which holds no secret, for a bad link. */
 export function expandOutbound(options: OutboundOptions, allowedPlugins: readonly string[] = []): TypedOutboundOptions {
   if (typeof options === 'string') return expandOutbound({ link: options }, allowedPlugins);
@@ -49,7 +59,13 @@ export function expandOutbound(options: OutboundOptions, allowedPlugins: readonl
   if (link.startsWith('ss://')) {
     const server = outboundFromLink(parseLink(link), { streamCiphers, plugins: allowedPlugins });
     // Carriers beside a link go inside its plugin, and cannot take it away.
-    const carriers = [...(server.carriers ?? []), ...(rest.carriers ?? [])];
+    const carriers = withCarriersBeside(server.carriers ?? [], rest.carriers ?? []);
+    return { ...server, ...rest, ...(carriers.length > 0 && { carriers }) };
+  }
+  if (link.startsWith('brook://')) {
+    const server = outboundFromBrookLink(parseBrookLink(link));
+    // Carriers beside a link go around its own, as a split of its ClientHello has to.
+    const carriers = [...(rest.carriers ?? []), ...(server.carriers ?? [])];
     return { ...server, ...rest, ...(carriers.length > 0 && { carriers }) };
   }
   if (isDynamicKey(link)) {
@@ -59,7 +75,9 @@ export function expandOutbound(options: OutboundOptions, allowedPlugins: readonl
   }
   const proxy = parseProxyLink(link);
   if (!proxy)
-    throw new UsageError('this is not a link that starts with ss://, socks5://, http://, https:// or ssconf://');
+    throw new UsageError(
+      'this is not a link that starts with ss://, brook://, socks5://, http://, https:// or ssconf://',
+    );
   // Carriers beside an https link may say how TLS is verified, but cannot take it away.
   const { carriers = [] } = rest;
   const lacksTls = link.startsWith('https://') && !carriers.some(({ type }) => type === 'tls');

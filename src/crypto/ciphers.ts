@@ -5,6 +5,8 @@ export const CIPHERS = [
   'aes-256-gcm',
   'chacha20-poly1305',
   'xchacha20-poly1305',
+  // Brook's: only the first 8 bytes of the nonce count, and they wrap without a carry.
+  'aes-256-gcm-counter64',
 ] as const;
 export type Cipher = (typeof CIPHERS)[number];
 

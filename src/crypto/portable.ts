@@ -5,7 +5,7 @@ import { blake3 } from '@noble/hashes/blake3.js';
 import { CANDIDATE, CIPHERS, LENGTH_BYTES, STATE, SUBKEY_CONTEXT, SUBKEY_INFO, TAG_BYTES } from './ciphers.ts';
 import type { Primitives } from './primitives.ts';
 
-const KEY_BYTES = [16, 24, 32, 32, 32];
+const KEY_BYTES = [16, 24, 32, 32, 32, 32];
 const OPTIONS = { authTagLength: TAG_BYTES };
 
 /** The parameters of the next operation. Node's two AEAD families have one interface, so one type stands for both. */
@@ -13,11 +13,13 @@ function advance(state: Buffer): { name: CipherGCMTypes; key: Buffer; nonce: Buf
   const cipher = state.readUInt8(STATE.cipher);
   const nonceBytes = CIPHERS[cipher] === 'xchacha20-poly1305' ? 24 : 12;
   const nonce = Buffer.from(state.subarray(STATE.nonce, STATE.nonce + nonceBytes));
-  for (let at = STATE.nonce; at < STATE.nonce + 12; at++) {
+  const hasShortCounter = CIPHERS[cipher] === 'aes-256-gcm-counter64';
+  for (let at = STATE.nonce; at < STATE.nonce + (hasShortCounter ? 8 : 12); at++) {
     state[at] = state.readUInt8(at) + 1;
     if (state[at] !== 0) break;
   }
-  return { name: CIPHERS[cipher] as CipherGCMTypes, key: state.subarray(0, KEY_BYTES[cipher]), nonce };
+  const name = hasShortCounter ? 'aes-256-gcm' : (CIPHERS[cipher] as CipherGCMTypes);
+  return { name, key: state.subarray(0, KEY_BYTES[cipher]), nonce };
 }
 
 function seal(state: Buffer, plain: Buffer, out: Buffer, at: number): number {
@@ -121,6 +123,10 @@ export const portable: Primitives = {
   findKey,
   hkdfSha1,
   blake3Derive,
+  hkdfSha256(key, salt, info, out) {
+    const extracted = createHmac('sha256', salt).update(key).digest();
+    out.set(createHmac('sha256', extracted).update(info).update(Buffer.of(1)).digest());
+  },
   hmacSha1(key, message, out) {
     out.set(createHmac('sha1', key).update(message).digest());
   },

@@ -83,6 +83,7 @@ describe.runIf(core)('the native core and the portable path give the same bytes'
           path.hkdfSha1(secret, salt, SUBKEY_INFO, out);
           path.blake3Derive(secret, salt, SUBKEY_CONTEXT, out.subarray(100));
           path.hmacSha1(secret, salt, out.subarray(200));
+          path.hkdfSha256(Buffer.concat([secret, salt, salt]), salt, block, out.subarray(500));
           if (secret.length === 24) return;
           path.encryptBlock(secret, block, out.subarray(300));
           path.decryptBlock(secret, block, out.subarray(400));

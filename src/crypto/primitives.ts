@@ -23,6 +23,8 @@ export interface Primitives {
   /** These two write as many bytes as `key` has. Key and salt are 32 bytes at most, the label 64. */
   hkdfSha1(key: Buffer, salt: Buffer, info: Buffer, out: Buffer): void;
   blake3Derive(key: Buffer, salt: Buffer, context: Buffer, out: Buffer): void;
+  /** Writes 32 bytes. The salt is 64 bytes at most. */
+  hkdfSha256(key: Buffer, salt: Buffer, info: Buffer, out: Buffer): void;
   hmacSha1(key: Buffer, message: Buffer, out: Buffer): void;
   /** AES-128 or AES-256 on the first 16 bytes. */
   encryptBlock(key: Buffer, block: Buffer, out: Buffer): void;

@@ -14,14 +14,17 @@ export interface Holder {
 }
 
 /** An inbound that serves a group of live keys. No file can describe one. */
-export type LiveInbound = Extract<InboundOptions, { type: 'shadowsocks' }> & { readonly keyGroup: string };
+export type LiveInbound = Extract<InboundOptions, { type: 'shadowsocks' | 'brook' | 'ssh' }> & {
+  readonly keyGroup: string;
+};
 
 export const keyGroupOf = (inbound: InboundOptions): string | undefined => (inbound as Partial<LiveInbound>).keyGroup;
 
 export function holdersOf(inbound: InboundOptions): Holder[] {
   const listed = 'keys' in inbound ? inbound.keys : 'users' in inbound ? inbound.users : undefined;
   return (listed ?? []).map((entry) => {
-    const [id, method, key] = 'id' in entry ? [entry.id, entry.method.toLowerCase(), entry.key] : [entry.name, ''];
+    const id = 'id' in entry ? entry.id : entry.name;
+    const [method, key] = 'method' in entry ? [entry.method.toLowerCase(), entry.key] : [''];
     return { id, credential: JSON.stringify([id, method, entry.password, key]), limits: entry.limits };
   });
 }

@@ -1,13 +1,12 @@
-// Joins sessions to the Shadowsocks inbound and outbound. Loaded only by those who use them.
+// Joins sessions to the inbounds and outbounds of Shadowsocks and Brook. Loaded only by those who use them.
 import type { Context } from '../base/context.ts';
 import { at, ConfigError } from '../base/errors.ts';
 import { parseDuration } from '../base/units.ts';
 import type { TypedOutboundOptions } from '../config/schema.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Router } from '../net/inbound.ts';
-import type { SessionAcceptor } from '../protocols/shadowsocks/inbound.ts';
+import type { SessionAcceptor, SessionTerms } from '../protocols/shadowsocks/inbound.ts';
 import { isAead } from '../protocols/shadowsocks/methods.ts';
-import type { ShadowsocksInboundOptions } from '../protocols/shadowsocks/schema.ts';
 import { Allowance } from '../shaping/allowance.ts';
 import { createSessionOutbound } from '../shaping/outbound.ts';
 import { ServerSession } from '../shaping/server-session.ts';
@@ -26,8 +25,13 @@ export async function loadShape(text: string, readFile: Context['readFile']): Pr
 
 export async function inSessions(options: ProxyOptions, server: Dialer, context: Context): Promise<Outbound> {
   const { shape: text, mux } = options;
-  if (options.type !== 'shadowsocks' || !isAead(options.method)) {
-    throw new ConfigError([text === undefined ? 'mux' : 'shape'], 'this needs Shadowsocks with an AEAD or 2022 method');
+  const isSealed =
+    options.type === 'brook' ? !options.withoutBrookProtocol : options.type === 'shadowsocks' && isAead(options.method);
+  if (!isSealed) {
+    throw new ConfigError(
+      [text === undefined ? 'mux' : 'shape'],
+      'this needs Shadowsocks with an AEAD or 2022 method, or Brook with its own encryption',
+    );
   }
   if (mux === false) throw new ConfigError(['mux'], 'a shape is always multiplexed');
   const shape = text === undefined ? undefined : await at(['shape'], () => loadShape(text, context.readFile));
@@ -35,7 +39,7 @@ export async function inSessions(options: ProxyOptions, server: Dialer, context:
   return createSessionOutbound(server, { shape, poolSize: sessions, maxAgeMs: parseDuration(maxAge) }, context);
 }
 
-export function sessionAcceptor(options: ShadowsocksInboundOptions, router: Router): SessionAcceptor {
+export function sessionAcceptor(options: SessionTerms, router: Router): SessionAcceptor {
   const allowance = new Allowance(options);
   return (wire, origin) => new ServerSession(wire, origin, router, allowance).listen();
 }

@@ -17,6 +17,7 @@ interface OutboundModule<Options> {
 }
 
 const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => Promise<InboundModule<Options>> } = {
+  brook: () => import('./brook/inbound.ts'),
   files: () => import('./files/inbound.ts'),
   proxy: () => import('./proxy/inbound.ts'),
   shadowsocks: () => import('./shadowsocks/inbound.ts'),
@@ -24,6 +25,7 @@ const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => 
 };
 
 const OUTBOUNDS: { [Options in ProtocolOutboundOptions as Options['type']]: () => Promise<OutboundModule<Options>> } = {
+  brook: () => import('./brook/outbound.ts'),
   http: () => import('./http/outbound.ts'),
   shadowsocks: () => import('./shadowsocks/outbound.ts'),
   socks5: () => import('./socks/outbound.ts'),

@@ -41,7 +41,7 @@ export function parseServer(text: string): Address {
 export function tidyLink(pasted: string): string {
   let text = pasted.replace(INVISIBLE, '').trim();
   text = QUOTED.exec(text)?.[1]?.trim() ?? text;
-  if (/[\r\n]|\s(ss|socks(5h?)?):\/\//i.test(text) || /^[^#]*\shttps?:\/\//i.test(text))
+  if (/[\r\n]|\s(ss|brook|socks(5h?)?):\/\//i.test(text) || /^[^#]*\shttps?:\/\//i.test(text))
     refuse('there is more than one line or link: give one link, on one line');
   return text.replace(/^\w+:/, (scheme) => scheme.toLowerCase());
 }

@@ -1,4 +1,5 @@
 // The options of every protocol. Apart from index.ts, so that running a config does not load the validator.
+import { brookInbound, brookOutbound } from './brook/schema.ts';
 import { filesInbound } from './files/schema.ts';
 import { httpOutbound } from './http/schema.ts';
 import { proxyInbound } from './proxy/schema.ts';
@@ -6,5 +7,5 @@ import { shadowsocksInbound, shadowsocksOutbound } from './shadowsocks/schema.ts
 import { socks5Outbound } from './socks/schema.ts';
 import { tunnelInbound } from './tunnel/schema.ts';
 
-export const INBOUND_SCHEMAS = [proxyInbound, shadowsocksInbound, tunnelInbound, filesInbound] as const;
-export const OUTBOUND_SCHEMAS = [shadowsocksOutbound, socks5Outbound, httpOutbound] as const;
+export const INBOUND_SCHEMAS = [proxyInbound, shadowsocksInbound, tunnelInbound, filesInbound, brookInbound] as const;
+export const OUTBOUND_SCHEMAS = [shadowsocksOutbound, socks5Outbound, httpOutbound, brookOutbound] as const;

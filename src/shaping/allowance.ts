@@ -1,7 +1,7 @@
 // Which sessions a server grants.
 import { parseRate } from '../base/units.ts';
 import type { Origin, Router, Tab } from '../net/inbound.ts';
-import type { ShadowsocksInboundOptions } from '../protocols/shadowsocks/schema.ts';
+import type { SessionTerms } from '../protocols/shadowsocks/inbound.ts';
 import { REFUSAL, type Refusal } from './hello.ts';
 import { type Shape, topRate } from './shape.ts';
 
@@ -20,10 +20,10 @@ export function exceededSpeed({ speed }: Tab, shape: Shape | undefined): number 
 }
 
 export class Allowance {
-  private readonly options: ShadowsocksInboundOptions;
+  private readonly options: SessionTerms;
   private readonly ownRates: ReadonlyMap<string | undefined, string>;
 
-  constructor(options: ShadowsocksInboundOptions) {
+  constructor(options: SessionTerms) {
     this.options = options;
     this.ownRates = new Map(options.keys.flatMap(({ id, maxShapeRate }) => (maxShapeRate ? [[id, maxShapeRate]] : [])));
   }

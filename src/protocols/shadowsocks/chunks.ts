@@ -29,13 +29,19 @@ export class ChunkOpener {
   private partial: Buffer | undefined;
   private partialLength = 0;
 
-  constructor(state: Buffer, method: Method) {
+  /** Without a method, a payload may have any length. */
+  constructor(state: Buffer, method?: Method) {
     this.state = state;
-    this.most = maxPayload(method);
+    this.most = method ? maxPayload(method) : 0xffff;
   }
 
   get isBetweenChunks(): boolean {
     return !this.partial && this.state[STATE.awaitsPayload] === 0;
+  }
+
+  /** To the end of the length or the payload that comes next. */
+  get missingBytes(): number {
+    return this.nextPieceBytes() - (this.partial ? this.partialLength : 0);
   }
 
   /** Returns how many bytes it wrote to `out`, which needs room for `sealed` and one more payload. */

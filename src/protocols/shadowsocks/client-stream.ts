@@ -2,7 +2,7 @@ import { asError } from '../../base/errors.ts';
 import type { Address } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Stream } from '../../net/stream.ts';
-import { ChunkOpener } from './chunks.ts';
+import { ChunkOpener, maxPayload } from './chunks.ts';
 import { type Opening, readResponseOpening, requestOverhead, responseOpeningBytes, writeRequest } from './openings.ts';
 import { SealedStream } from './sealed-stream.ts';
 import type { Secret } from './secret.ts';
@@ -31,7 +31,7 @@ export class ClientStream extends SealedStream {
   private response: Buffer | undefined;
 
   constructor(inner: Stream, key: ClientKey, target: Address) {
-    super(inner, key.secret);
+    super(inner, maxPayload(key.secret.method));
     this.key = key;
     this.target = target;
     this.waiting = setTimeout(() => this.sendRequestAlone(), FIRST_DATA_WAIT_MS);
@@ -43,7 +43,7 @@ export class ClientStream extends SealedStream {
       return;
     }
     const all = this.response ? Buffer.concat([this.response, sealed]) : sealed;
-    const length = responseOpeningBytes(this.secret.method);
+    const length = responseOpeningBytes(this.key.secret.method);
     this.response = all.length < length ? Buffer.from(all) : undefined;
     if (this.response) return;
     try {
@@ -59,13 +59,13 @@ export class ClientStream extends SealedStream {
   }
 
   protected openingOverhead(): number {
-    return requestOverhead(this.secret, this.target);
+    return requestOverhead(this.key.secret, this.target);
   }
 
   protected writeOpening(data: Buffer, out: Buffer): Opening {
     this.stopWaiting();
     this.salt = this.key.newSalt();
-    return writeRequest(this.secret, this.key.identities, { salt: this.salt, target: this.target, data }, out);
+    return writeRequest(this.key.secret, this.key.identities, { salt: this.salt, target: this.target, data }, out);
   }
 
   protected override sendEnd(): void {
@@ -79,7 +79,8 @@ export class ClientStream extends SealedStream {
   }
 
   private openResponse(opening: Buffer): ChunkOpener {
-    const { secret, salt } = this;
+    const { salt } = this;
+    const { secret } = this.key;
     if (!salt) throw new NetError('EPROTO', 'the server spoke before the request');
     this.salt = undefined;
     // A 2022 response names its request, which rules out both.

@@ -3,8 +3,9 @@ import type { Log } from '../../base/log.ts';
 import type { Volume } from '../../base/tally.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
-import { discard, gather } from '../../net/gather.ts';
+import { gather } from '../../net/gather.ts';
 import type { Arrival, Inbound, InboundContext, MappingClient, Origin } from '../../net/inbound.ts';
+import { gatherOpening, type Opening, turnAway } from '../../net/opening.ts';
 import type { PacketConn, Peer } from '../../net/packets.ts';
 import { forward } from '../../net/relay.ts';
 import { borrowScratch, returnScratch } from '../../net/scratch.ts';
@@ -21,6 +22,11 @@ import { ServerStream } from './server-stream.ts';
 import { isSessionTarget } from './session-target.ts';
 import { isTimely } from './timestamp.ts';
 import { unencryptedServer } from './unencrypted.ts';
+
+/** What an inbound's options say about sessions. */
+export interface SessionTerms extends Pick<ShadowsocksInboundOptions, 'sessions' | 'maxShapeRate'> {
+  readonly keys: readonly { readonly id: string; readonly maxShapeRate?: string }[];
+}
 
 export type SessionAcceptor = (wire: SealedStream, origin: Origin) => void;
 
@@ -41,7 +47,7 @@ export type LinkAcceptor = (packet: LinkPacket) => void;
 
 export interface ServerContext extends InboundContext {
   /** Loads what serves sessions. */
-  sessions(options: ShadowsocksInboundOptions): Promise<SessionAcceptor>;
+  sessions(options: SessionTerms): Promise<SessionAcceptor>;
   /** Loads what serves datagram links. */
   links(options: ShadowsocksInboundOptions): Promise<LinkAcceptor>;
   readonly replays: Replays;
@@ -92,27 +98,25 @@ class Server {
     this.warn = throttled(context.log.warn);
   }
 
-  /** Whatever goes wrong before a valid request, nothing is sent, and the input is drained until the deadline. */
+  /** Whatever goes wrong before a valid request, nothing is sent: the client falls back, or is drained. */
   async acceptStream(raw: Stream, arrival: Arrival): Promise<void> {
     const { source, visit } = arrival;
     const { counters, replays, router } = this.context;
     if (visit) visit.status = 'ERR_CIPHER';
-    let found: Found<RequestHead>;
-    try {
-      found = await this.readHead(raw, source.host);
-    } catch {
+    const { value: found, read } = await this.readHead(raw, arrival);
+    if (!found) {
       counters.add('shadowsocks.unknownKey');
-      return discard(raw);
+      return turnAway(raw, arrival, read);
     }
     const { key, opened: head } = found;
     if (!this.isFirstUse(found, source.host)) {
       if (visit) visit.status = replays.isReflected(key, head.salt) ? 'ERR_REPLAY_SERVER' : 'ERR_REPLAY_CLIENT';
-      return discard(raw);
+      return turnAway(raw, arrival, read);
     }
     if (visit) visit.status = 'ERR_READ_ADDRESS';
     visit?.identify(key.id);
 
-    const stream = new ServerStream(raw, arrival, key, head, replays);
+    const stream = new ServerStream(raw, arrival, key, head, replays, read);
     let target: Address;
     try {
       target = await gather(stream, MAX_TARGET_BYTES, (plain) => readTarget(key.secret.method, head, plain));
@@ -166,10 +170,11 @@ class Server {
       });
   }
 
-  private readHead(raw: Stream, host: string): Promise<Found<RequestHead>> {
+  private readHead(raw: Stream, arrival: Arrival): Promise<Opening<Found<RequestHead>>> {
+    const { host } = arrival.source;
     const { tallies } = this.context.counters;
     let tried = 0;
-    return gather(raw, this.ring.longestHead, (bytes) => {
+    return gatherOpening(raw, arrival, this.ring.longestHead, (bytes) => {
       const startedAt = tallies.searchClock();
       const found = this.ring.findForStream(host, bytes, tried);
       if (found || bytes.length >= this.ring.longestHead) {
@@ -243,7 +248,7 @@ class Server {
   }
 }
 
-function readKeys(options: ShadowsocksInboundOptions, log: Log): KeyRing {
+export function readKeys(options: Pick<ShadowsocksInboundOptions, 'keys'>, log: Log): KeyRing {
   const keys = options.keys.map(({ id, method, password, key }) => ({
     id,
     secret: parseSecret(method, password, key),

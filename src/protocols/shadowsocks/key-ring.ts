@@ -133,6 +133,15 @@ export class KeyRing {
     );
   }
 
+  /** For another protocol's trial of the same keys, in the same order. */
+  findBy<T>(host: string, attempt: (key: Key) => T | undefined): Found<T> | undefined {
+    const open = (key: Key | undefined): Found<T> | undefined => {
+      const opened = key && !key.isRevoked && attempt(key);
+      return opened ? { key, opened } : undefined;
+    };
+    return firstOf(this.byHost.get(host), open) ?? firstOf(this.order, (index) => open(this.keys[index]));
+  }
+
   /** Call it only for a request that is no replay, or a prober could choose the order. */
   markUsed(key: Key, host: string): void {
     if (key.isRevoked) return;

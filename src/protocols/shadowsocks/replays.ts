@@ -43,6 +43,11 @@ export class Replays {
     return this.history.add(salt) || performance.now() - this.startedAt > STAMP_LIFE_MS;
   }
 
+  /** Checks and records the nonce of either direction of a Brook connection. */
+  admitNonce(nonce: Buffer): boolean {
+    return this.history.add(nonce);
+  }
+
   /** Whether it is marked as the salt of one of our own responses. */
   isReflected(key: Key, salt: Buffer): boolean {
     return key.secret.method.edition === 2017 && markOf(key)?.isOn(salt) === true;

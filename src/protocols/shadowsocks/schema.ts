@@ -20,7 +20,7 @@ const secretFields = {
   allowStreamCipher,
 };
 
-const maxShapeRate = rate
+export const maxShapeRate = rate
   .optional()
   .describe("The fastest shape that a key may ask for. Default: the inbound's, or 1gbit.");
 

@@ -2,9 +2,8 @@ import { primitives } from '../../crypto/primitives.ts';
 import { NetError } from '../../net/errors.ts';
 import { borrowScratch, MAX_READ_BYTES, returnScratch } from '../../net/scratch.ts';
 import { Layer, type Stream } from '../../net/stream.ts';
-import { CHUNK_OVERHEAD_BYTES, type ChunkOpener, maxPayload } from './chunks.ts';
+import { CHUNK_OVERHEAD_BYTES, type ChunkOpener } from './chunks.ts';
 import { forgery, type Opening } from './openings.ts';
-import type { Secret } from './secret.ts';
 
 /** What a thread needs in order to write a connection's chunks. */
 export interface SendingHalf {
@@ -12,18 +11,18 @@ export interface SendingHalf {
   readonly state: Buffer;
 }
 
-/** The plaintext of a Shadowsocks connection. Its two ends differ only in their openings. */
+/** The plaintext of a Shadowsocks or Brook connection. They and their two ends differ only in their openings. */
 export abstract class SealedStream extends Layer {
-  protected readonly secret: Secret;
+  private readonly maxPayload: number;
   /** Absent until the other end's opening has been read. */
   protected opener: ChunkOpener | undefined;
   /** Absent until our opening has been sent. */
   protected sealing: Buffer | undefined;
   private isHandedOver = false;
 
-  constructor(inner: Stream, secret: Secret) {
+  constructor(inner: Stream, maxPayload: number) {
     super(inner);
-    this.secret = secret;
+    this.maxPayload = maxPayload;
   }
 
   override get writeOverhead(): number {
@@ -44,10 +43,11 @@ export abstract class SealedStream extends Layer {
   }
 
   override onData(sealed: Buffer): void {
-    if (sealed.length > MAX_READ_BYTES) {
-      for (let at = 0; at < sealed.length; at += MAX_READ_BYTES) this.onData(sealed.subarray(at, at + MAX_READ_BYTES));
-      return;
-    }
+    if (sealed.length <= MAX_READ_BYTES) this.open(sealed);
+    else for (let at = 0; at < sealed.length; at += MAX_READ_BYTES) this.open(sealed.subarray(at, at + MAX_READ_BYTES));
+  }
+
+  private open(sealed: Buffer): void {
     const { opener } = this;
     if (!opener || this.closed) return;
     const plain = borrowScratch();
@@ -82,7 +82,7 @@ export abstract class SealedStream extends Layer {
       for (;;) {
         const part =
           taken === 0 && plain.length <= MAX_READ_BYTES ? plain : plain.subarray(taken, taken + MAX_READ_BYTES);
-        end += primitives.sealChunks(this.sealing, part, out, end, maxPayload(this.secret.method));
+        end += primitives.sealChunks(this.sealing, part, out, end, this.maxPayload);
         taken += part.length;
         const wantsMore = this.inner.write(out.subarray(0, end));
         if (taken === plain.length) return wantsMore;
