@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { buildCoreOrWarn } from '../native/build.js';
 import { bundlePanel } from '../panel/build.js';
+import { bundleSsh2 } from './bundle-ssh2.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const tsc = spawnSync(process.execPath, ['node_modules/typescript/bin/tsc'], { cwd: root, stdio: ['ignore', 2, 2] });
@@ -20,6 +21,7 @@ for (const name of readdirSync(join(root, 'dist'), { recursive: true })) {
   if (isOrphan) rmSync(join(root, 'dist', name));
 }
 
+await bundleSsh2(root);
 mkdirSync(panel);
 for (const [name, bytes] of await bundlePanel()) writeFileSync(join(panel, name), bytes);
 writeFileSync(join(root, 'dist', '.built'), '');

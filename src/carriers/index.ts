@@ -10,6 +10,7 @@ type AnyCarrier = Carrier<ClientCarrierOptions, ServerCarrierOptions>;
 
 const CARRIERS: Record<ClientCarrierOptions['type'] | ServerCarrierOptions['type'], () => Promise<AnyCarrier>> = {
   obfs: () => import('./obfs/carrier.ts'),
+  ossh: () => import('./ossh/carrier.ts'),
   plugin: () => import('./plugin/carrier.ts'),
   split: () => import('./split/carrier.ts'),
   tls: () => import('./tls/carrier.ts'),

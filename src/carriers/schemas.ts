@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { obfsClient, obfsServer } from './obfs/schema.ts';
+import { osshClient, osshServer } from './ossh/schema.ts';
 import { plugin, pluginClient } from './plugin/schema.ts';
 import { quicClient, quicServer } from './quic/schema.ts';
 import { splitClient } from './split/schema.ts';
@@ -9,10 +10,20 @@ import { websocketClient, websocketServer } from './websocket/schema.ts';
 const ORDER = 'What the protocol travels in, from the wire inwards.';
 
 export const serverCarriers = z
-  .array(z.discriminatedUnion('type', [tlsServer, websocketServer, quicServer, obfsServer, plugin]))
+  .array(z.discriminatedUnion('type', [tlsServer, websocketServer, quicServer, obfsServer, osshServer, plugin]))
   .describe(ORDER);
 export const clientCarriers = z
-  .array(z.discriminatedUnion('type', [tlsClient, websocketClient, quicClient, obfsClient, splitClient, pluginClient]))
+  .array(
+    z.discriminatedUnion('type', [
+      tlsClient,
+      websocketClient,
+      quicClient,
+      obfsClient,
+      osshClient,
+      splitClient,
+      pluginClient,
+    ]),
+  )
   .describe(ORDER);
 
 export type ServerCarrierOptions = z.infer<typeof serverCarriers>[number];

@@ -5,6 +5,7 @@ import { parseBrookLink } from '../protocols/brook/link.ts';
 import { splitFirst, tidyLink } from '../protocols/link-text.ts';
 import { parseProxyLink } from '../protocols/proxy/link.ts';
 import { outboundFromLink, parseLink } from '../protocols/shadowsocks/link.ts';
+import { parseSshLink } from '../protocols/ssh/link.ts';
 import { outboundFromBrookLink } from './brook-link.ts';
 import type { OutboundOptions, TypedOutboundOptions } from './schema.ts';
 
@@ -65,6 +66,12 @@ export function expandOutbound(options: OutboundOptions, allowedPlugins: readonl
   if (link.startsWith('brook://')) {
     const server = outboundFromBrookLink(parseBrookLink(link));
     // Carriers beside a link go around its own, as a split of its ClientHello has to.
+    const carriers = [...(rest.carriers ?? []), ...(server.carriers ?? [])];
+    return { ...server, ...rest, ...(carriers.length > 0 && { carriers }) };
+  }
+  if (link.startsWith('ssh://')) {
+    const server = parseSshLink(link);
+    // Carriers beside the link go around its obfuscation, which has to see the handshake.
     const carriers = [...(rest.carriers ?? []), ...(server.carriers ?? [])];
     return { ...server, ...rest, ...(carriers.length > 0 && { carriers }) };
   }

@@ -50,10 +50,11 @@ async function salsa(key: Buffer): Promise<StreamCipher> {
   };
 }
 
-async function rc4Md5(key: Buffer): Promise<StreamCipher> {
+/** Node's OpenSSL refuses RC4. */
+export async function loadRc4(): Promise<(key: Buffer) => Transform> {
   const { RC4Algo, WordArray } = await import('crypto-es');
-  return (iv) => {
-    const rc4 = RC4Algo.createEncryptor(WordArray.create(createHash('md5').update(key).update(iv).digest()));
+  return (key) => {
+    const rc4 = RC4Algo.createEncryptor(WordArray.create(key));
     return withKeyStream(RC4_WORD_BYTES, (count) => {
       const out = Buffer.allocUnsafe(count * RC4_WORD_BYTES);
       const { words } = rc4.process(WordArray.create(new Array(count).fill(0)));
@@ -61,6 +62,11 @@ async function rc4Md5(key: Buffer): Promise<StreamCipher> {
       return out;
     });
   };
+}
+
+async function rc4Md5(key: Buffer): Promise<StreamCipher> {
+  const rc4 = await loadRc4();
+  return (iv) => rc4(createHash('md5').update(key).update(iv).digest());
 }
 
 /** CFB with 64 bits of feedback. Not with the Blowfish of crypto-es, whose instances all share one key schedule. */

@@ -42,6 +42,7 @@ export interface Lasting {
 
 /** Whether others' devices connect to it, so that it has to guard the network behind it. */
 export function isServerSide(options: InboundOptions): boolean {
+  if (options.type === 'ssh') return true;
   if (options.type === 'brook') return true;
   return options.type === 'shadowsocks' || (options.type === 'proxy' && Boolean(options.carriers?.length));
 }

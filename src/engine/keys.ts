@@ -25,7 +25,8 @@ export function holdersOf(inbound: InboundOptions): Holder[] {
   return (listed ?? []).map((entry) => {
     const id = 'id' in entry ? entry.id : entry.name;
     const [method, key] = 'method' in entry ? [entry.method.toLowerCase(), entry.key] : [''];
-    return { id, credential: JSON.stringify([id, method, entry.password, key]), limits: entry.limits };
+    const proof = 'publicKey' in entry ? entry.publicKey : key;
+    return { id, credential: JSON.stringify([id, method, entry.password, proof]), limits: entry.limits };
   });
 }
 

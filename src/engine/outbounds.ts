@@ -245,10 +245,12 @@ async function create(
   context: Context,
 ): Promise<Outbound> {
   if (options.type === 'direct') {
-    const [split] = options.carriers ?? [];
-    return split
-      ? (await import('../carriers/split/carrier.ts')).wrapDialer(split, { ...context, via: ground })
-      : ground;
+    const [carrier] = options.carriers ?? [];
+    if (!carrier) return ground;
+    const outer = { ...context, via: ground };
+    return carrier.type === 'split'
+      ? (await import('../carriers/split/carrier.ts')).wrapDialer(carrier, outer)
+      : (await import('../carriers/ossh/carrier.ts')).wrapDialer(carrier, outer);
   }
   if ('of' in options) {
     const { createGroup } = await import('../routing/outbounds/group.ts');

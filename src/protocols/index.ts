@@ -21,6 +21,7 @@ const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => 
   files: () => import('./files/inbound.ts'),
   proxy: () => import('./proxy/inbound.ts'),
   shadowsocks: () => import('./shadowsocks/inbound.ts'),
+  ssh: () => import('./ssh/inbound.ts'),
   tunnel: () => import('./tunnel/inbound.ts'),
 };
 
@@ -28,6 +29,7 @@ const OUTBOUNDS: { [Options in ProtocolOutboundOptions as Options['type']]: () =
   brook: () => import('./brook/outbound.ts'),
   http: () => import('./http/outbound.ts'),
   shadowsocks: () => import('./shadowsocks/outbound.ts'),
+  ssh: () => import('./ssh/outbound.ts'),
   socks5: () => import('./socks/outbound.ts'),
 };
 

@@ -5,7 +5,21 @@ import { httpOutbound } from './http/schema.ts';
 import { proxyInbound } from './proxy/schema.ts';
 import { shadowsocksInbound, shadowsocksOutbound } from './shadowsocks/schema.ts';
 import { socks5Outbound } from './socks/schema.ts';
+import { sshInbound, sshOutbound } from './ssh/schema.ts';
 import { tunnelInbound } from './tunnel/schema.ts';
 
-export const INBOUND_SCHEMAS = [proxyInbound, shadowsocksInbound, tunnelInbound, filesInbound, brookInbound] as const;
-export const OUTBOUND_SCHEMAS = [shadowsocksOutbound, socks5Outbound, httpOutbound, brookOutbound] as const;
+export const INBOUND_SCHEMAS = [
+  proxyInbound,
+  shadowsocksInbound,
+  tunnelInbound,
+  filesInbound,
+  sshInbound,
+  brookInbound,
+] as const;
+export const OUTBOUND_SCHEMAS = [
+  shadowsocksOutbound,
+  socks5Outbound,
+  httpOutbound,
+  sshOutbound,
+  brookOutbound,
+] as const;

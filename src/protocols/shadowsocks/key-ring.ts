@@ -62,6 +62,7 @@ export class KeyRing {
   /** With this many bytes, every key has had its chance at a first flight. */
   longestHead = 1;
   private readonly keys: (Key | undefined)[] = [];
+  private readonly byId = new Map<string, Key>();
   private readonly freeIndexes: number[] = [];
   /** A view of the start of `room`. */
   private order = new Uint32Array(0);
@@ -82,6 +83,7 @@ export class KeyRing {
     if (length === this.room.length) this.makeRoom(2 * length + 1);
     const key: Key = { id, secret, index: this.freeIndexes.pop() ?? length, mark: undefined, isRevoked: false };
     this.keys[key.index] = key;
+    this.byId.set(id, key);
     this.order = this.room.subarray(0, length + 1);
     this.order[length] = key.index;
     this.longestHead = Math.max(this.longestHead, requestHeadBytes(secret));
@@ -99,11 +101,17 @@ export class KeyRing {
     const position = this.order.indexOf(index);
     this.order = this.order.copyWithin(position, position + 1).subarray(0, -1);
     this.keys[index] = undefined;
+    if (this.byId.get(key.id) === key) this.byId.delete(key.id);
     this.freeIndexes.push(index);
     key.isRevoked = true;
     if (secret.method.edition === 2022) this.sessionKeys--;
     this.usersBeside(secret)?.delete(identityOf(secret.key).toString('hex'));
     this.groups = this.groups.filter(({ users }) => users.size > 0);
+  }
+
+  /** For a protocol whose clients say who they are. */
+  withId(id: string): Key | undefined {
+    return this.byId.get(id);
   }
 
   /** Keys that could be judged on the first `tried` bytes are not tried again, however slowly a flight arrives. */

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { delay, path } from '../../base/fields.ts';
+import { osshClient } from '../../carriers/ossh/schema.ts';
 import { splitClient } from '../../carriers/split/schema.ts';
 import { limitFields, socketFields } from '../../net/fields.ts';
 import { sessionFields } from '../../shaping/schema.ts';
@@ -49,7 +50,11 @@ export const outboundFields = {
 
 export const directOutbound = z.strictObject({
   type: z.literal('direct'),
-  carriers: z.array(splitClient).max(1).optional().describe("Splits the ClientHello of the application's own TLS."),
+  carriers: z
+    .array(z.discriminatedUnion('type', [splitClient, osshClient]))
+    .max(1)
+    .optional()
+    .describe("Splits the ClientHello of the application's own TLS, or hides the handshake of its own SSH."),
   ...localFields,
 });
 
