@@ -9,3 +9,14 @@ function inTls(server = [], client = server) {
 }
 
 carrierSuite({ name: 'tls', carriers: () => inTls() });
+carrierSuite({
+  name: 'tls with a split hello',
+  carriers() {
+    const { server, client } = inTls();
+    return { server, client: [{ type: 'split', by: 'record' }, ...client] };
+  },
+});
+
+const websocket = (more = {}) => [{ type: 'websocket', path: '/feed', ...more }];
+carrierSuite({ name: 'websocket', carriers: () => ({ server: websocket(), client: websocket() }) });
+carrierSuite({ name: 'websocket in tls, with mux', carriers: () => inTls(websocket(), websocket({ mux: true })) });

@@ -65,7 +65,7 @@ services:
     ['keys:\n- {id: a, port: 1, cipher: aes-256-cfb, secret: hunter2}', /stream cipher/],
     [`keys: [${key('a', 'hunter2')}]`, /"port" is missing/],
     [`keys: [${key('a', '""', ', port: 1')}]`, /secret: the password is empty/],
-    ['services: [{listeners: [{type: websocket-stream, path: /hunter2}]}]', /websocket-stream listeners are not/],
+    ['services: [{listeners: [{type: websocket-stream, path: /hunter2}]}]', /"web_server" has to be the id/],
     ['services: [{listeners: [{type: tcp, address: "localhost:1"}]}]', /has to be an IP address/],
     [
       `keys: [${key('a', 'x', ', port: 1')}]\nservices: [{listeners: [{type: udp, address: ":1"}]}]`,
@@ -99,7 +99,7 @@ describe('access keys', () => {
   });
   const tcpudp = (tcp, udp) => ({ transport: { $type: 'tcpudp', tcp, udp } });
   const either = (...options) => ({ $type: 'first-supported', options });
-  const websocket = { $type: 'websocket', url: 'wss://a.test/hunter2' };
+  const unknown = { $type: 'pigeon', url: 'wss://a.test/hunter2' };
 
   async function clientOf(content) {
     const { config } = await translated(content);
@@ -128,7 +128,7 @@ describe('access keys', () => {
     const [entering, leaving, forUdp] = await Promise.all([2, 3, 4].map((number) => numberedServer(number)));
     const dialer = ss(undefined, { address: formatAddress(entering) });
     const endpoint = { $type: 'dial', address: formatAddress(leaving), dialer };
-    const client = await clientOf(tcpudp(ss(either(websocket, endpoint)), ss(formatAddress(forUdp))));
+    const client = await clientOf(tcpudp(ss(either(unknown, endpoint)), ss(formatAddress(forUdp))));
     const target = await witness();
     expect(await serversUsed(client, target)).toEqual([3]);
 
@@ -171,8 +171,8 @@ describe('access keys', () => {
   });
 
   test.each([
-    [tcpudp(ss(websocket)), /transport.tcp.endpoint: the \$type websocket is not supported/],
-    [tcpudp(either(ss(websocket), { $type: 'direct' }), ss('a.test:1')), /TCP goes through no server/],
+    [tcpudp(ss(unknown)), /transport.tcp.endpoint: the \$type pigeon is not supported/],
+    [tcpudp(either(ss(unknown), { $type: 'direct' }), ss('a.test:1')), /TCP goes through no server/],
     [{ transport: either({ $type: 'new' }, tcpudp(ss('a.test:1')).transport) }, /UDP goes through no server/],
     [{ transport: either({ $type: 'new' }) }, /\$type new is not supported/],
     [tcpudp(ss('a.test:1', { prefx: 'GET' })), /did you mean "prefix"/],

@@ -9,6 +9,7 @@ import { parseSecret } from '../../../protocols/shadowsocks/secret.ts';
 import type { Node } from '../../read/tree.ts';
 import { fromGoListen } from '../go.ts';
 import { Translation } from '../translation.ts';
+import { type WebPort, WebServers } from './web.ts';
 
 const key = z.object({ id: z.string().nullish(), cipher: z.string(), secret: z.string() });
 
@@ -30,12 +31,14 @@ const schema = z.object({
       }),
     )
     .nullish(),
-  web: z.unknown().optional(),
+  web: z
+    .object({ servers: z.array(z.object({ id: z.string(), listen: z.array(z.string()).min(1) })).nullish() })
+    .nullish(),
 });
 
 type Written = readonly [z.infer<typeof key>, ConfigPath];
 type Keys = ShadowsocksInboundOptions['keys'];
-type Port = Pick<ShadowsocksInboundOptions, 'listen' | 'network'> & { readonly from: ConfigPath };
+type Port = Omit<WebPort, 'carriers'> & Partial<WebPort>;
 
 /** There an id is a mere label, which may repeat or be absent. Here it has to tell the keys of a port apart. */
 function keysOf(translation: Translation, written: readonly Written[]): Keys {
@@ -74,17 +77,22 @@ function addPort(translation: Translation, { from, ...port }: Port, keys: Keys):
   return name;
 }
 
+function listenOf(translation: Translation, address: string, from: ConfigPath): string {
+  const listen = translation.at(from, () => fromGoListen(address));
+  if (ipFamily(parseAddress(listen, '::').host) === 0) {
+    translation.refuse(from, 'this has to be an IP address and a port, or a port alone as in :9000');
+  }
+  return listen;
+}
+
 /** A TCP and a UDP listener at one address make one inbound. */
 function portsOf(translation: Translation, listeners: readonly z.infer<typeof listener>[], at: ConfigPath): Port[] {
   const ports = new Map<string, Port>();
   for (const [index, { type, address }] of listeners.entries()) {
     const from = [...at, index];
-    if (type !== 'tcp' && type !== 'udp') return translation.refuse(from, `${type} listeners are not supported`);
+    if (type !== 'tcp' && type !== 'udp') continue;
     if (address === undefined) return translation.refuse(from, '"address" is missing');
-    const listen = translation.at([...from, 'address'], () => fromGoListen(address));
-    if (ipFamily(parseAddress(listen, '::').host) === 0) {
-      translation.refuse([...from, 'address'], 'this has to be an IP address and a port, or a port alone as in :9000');
-    }
+    const listen = listenOf(translation, address, [...from, 'address']);
     const other = ports.get(listen);
     if (other && (other.network ?? type) === type) translation.refuse(from, 'an earlier listener is the same');
     ports.set(listen, other ? { listen, from: other.from } : { listen, network: type, from });
@@ -108,9 +116,17 @@ export function translateOutlineServer(tree: Node): Translation {
     addPort(translation, { listen: `:${port}`, from: (written[0] as Written)[1] }, keysOf(translation, written));
   }
 
+  const webServers = new WebServers(translation);
+  for (const [index, { id, listen }] of (web?.servers ?? []).entries()) {
+    const from = ['web', 'servers', index];
+    const addresses = listen.map((address, position) => listenOf(translation, address, [...from, 'listen', position]));
+    webServers.add(id, addresses, from);
+  }
+
   for (const [index, service] of (services ?? []).entries()) {
     const from = ['services', index];
-    const ports = portsOf(translation, service.listeners ?? [], [...from, 'listeners']);
+    const [listeners, at] = [service.listeners ?? [], [...from, 'listeners']];
+    const ports = [...portsOf(translation, listeners, at), ...webServers.portsOf(listeners, at)];
     const own = keysOf(
       translation,
       (service.keys ?? []).map((written, position) => [written, [...from, 'keys', position]]),
@@ -127,6 +143,6 @@ export function translateOutlineServer(tree: Node): Translation {
     translation.config.default = 'direct';
   }
 
-  if (web) translation.warn(['web'], 'no listener uses a web server, so none is started');
+  webServers.warnOfUnused();
   return translation;
 }

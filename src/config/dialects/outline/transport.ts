@@ -7,6 +7,7 @@ import { locate, type Node } from '../../read/tree.ts';
 import { hasAnyKey } from '../dialect.ts';
 import type { Translation } from '../translation.ts';
 import type { Server, Servers } from './servers.ts';
+import { readWebSocketUrl } from './web.ts';
 
 type Network = 'tcp' | 'udp';
 
@@ -18,13 +19,14 @@ type Role = 'transport' | 'dialer' | 'endpoint';
 const TYPES: Record<Role, readonly string[]> = {
   transport: ['tcpudp', 'shadowsocks'],
   dialer: ['shadowsocks', 'direct', 'block'],
-  endpoint: ['dial'],
+  endpoint: ['dial', 'websocket'],
 };
 
 const $type = z.string().optional();
 const part = z.unknown().optional();
 const tcpudp = z.object({ $type, tcp: part, udp: part });
 const dial = z.object({ $type, address: z.string(), dialer: part });
+const websocket = z.object({ $type, url: z.string(), endpoint: part });
 const firstSupported = z.object({ $type, options: z.array(z.unknown()).min(1) });
 const shadowsocks = z.object({
   $type,
@@ -94,6 +96,7 @@ export class Transport {
     if (type !== undefined && !TYPES[role].includes(type)) return path;
     const below = (key: string, inner: Role): ConfigPath | undefined => this.unsupportedIn([...path, key], inner);
     if (type === 'tcpudp') return below('tcp', 'dialer') ?? below('udp', 'dialer');
+    if (type === 'websocket') return below('endpoint', 'endpoint');
     return role === 'endpoint'
       ? below('dialer', 'dialer')
       : (below('endpoint', 'endpoint') ?? below('address', 'endpoint'));
@@ -145,9 +148,17 @@ export class Transport {
     return { type: 'shadowsocks', ...where, method: cipher, password: secret, prefix: prefix || undefined };
   }
 
-  private endpoint(from: ConfigPath, network: Network): Pick<Server, 'server' | 'via'> {
+  private endpoint(from: ConfigPath, network: Network): Pick<Server, 'server' | 'via' | 'carriers'> {
     const { translation } = this;
     const { path } = this.choose(from, 'endpoint');
+    if (this.typeAt(path) === 'websocket') {
+      const { url, endpoint } = translation.decode(websocket, 'error', path);
+      const own = translation.at([...path, 'url'], () => readWebSocketUrl(url, network));
+      if (!endpoint) return own;
+      // Datagrams too go in a stream from here down.
+      const below = this.endpoint([...path, 'endpoint'], 'tcp');
+      return { ...below, carriers: [...(below.carriers ?? []), ...own.carriers] };
+    }
     const node = this.nodeAt(path);
     const text = node?.kind === 'scalar' ? node.text : translation.decode(dial, 'error', path).address;
     const address = translation.at(path, () => parseAddress(text));
