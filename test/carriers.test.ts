@@ -20,3 +20,8 @@ carrierSuite({
 const websocket = (more = {}) => [{ type: 'websocket', path: '/feed', ...more }];
 carrierSuite({ name: 'websocket', carriers: () => ({ server: websocket(), client: websocket() }) });
 carrierSuite({ name: 'websocket in tls, with mux', carriers: () => inTls(websocket(), websocket({ mux: true })) });
+
+for (const mode of ['http', 'tls']) {
+  const both = [{ type: 'obfs', mode }];
+  carrierSuite({ name: `obfs, ${mode}`, carriers: () => ({ server: both, client: both }) });
+}

@@ -3,8 +3,8 @@ import type { Counters } from '../base/counters.ts';
 import { asError, codeOf, messageOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import type { Address } from '../net/address.ts';
-import type { Inbound } from '../net/inbound.ts';
-import type { Outlet, PacketConn, PacketHandler, Peer } from '../net/packets.ts';
+import type { Arrival, Inbound, Port } from '../net/inbound.ts';
+import type { Outlet, PacketHandler, Peer } from '../net/packets.ts';
 import { sockets } from '../net/sockets/index.ts';
 import type { Listener, SocketOptions, TcpStream, UdpSocket } from '../net/sockets/types.ts';
 import { Lobby } from './lobby.ts';
@@ -20,6 +20,8 @@ export interface Front {
 
 export interface Service {
   readonly name: string;
+  /** The other inbounds behind the same port. */
+  readonly sharedWith?: readonly string[];
   readonly inbound: Inbound;
   readonly listen: string;
   readonly socketOptions: SocketOptions;
@@ -102,13 +104,16 @@ export class TcpDoor implements Door {
 }
 
 /** Inbounds reply through the door, so that their mappings survive its socket being opened again. */
-export class UdpDoor implements Door, PacketConn, PacketHandler {
+export class UdpDoor implements Door, Port, PacketHandler {
   readonly network = 'udp';
   address: Address;
+  /** Made for the first stream that a carrier brings. */
+  lobby: Lobby | undefined;
   private readonly options: SocketOptions;
   private readonly counters: Counters;
   private socket: UdpSocket | undefined;
   private service: Service | undefined;
+  private isDraining = false;
 
   constructor(address: Address, options: SocketOptions, counters: Counters) {
     this.address = address;
@@ -124,9 +129,24 @@ export class UdpDoor implements Door, PacketConn, PacketHandler {
 
   serve(service: Service): void {
     this.service = service;
+    this.lobby?.waiting.setTime(service.handshakeMs);
+  }
+
+  enter(stream: TcpStream): Arrival | undefined {
+    const { service } = this;
+    if (!service || !this.socket || this.isDraining) return undefined;
+    this.lobby ??= new Lobby(this.address, service.handshakeMs, this.counters);
+    return this.lobby.enter(stream, !service.isUncounted);
+  }
+
+  /** Its streams need the socket until they end. */
+  stopAccepting(): void {
+    this.isDraining = true;
+    if (!this.lobby) this.close();
   }
 
   close(): void {
+    this.lobby?.abortAll();
     this.socket?.close();
     this.socket = undefined;
   }

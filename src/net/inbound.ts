@@ -5,6 +5,7 @@ import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { Binding } from './dialer.ts';
 import type { PacketConn, Peer } from './packets.ts';
+import type { TcpStream } from './sockets/types.ts';
 import type { Stream } from './stream.ts';
 import type { Visit } from './visit.ts';
 
@@ -87,6 +88,13 @@ export interface Arrival {
   fallBack?(stream: Stream, read: Buffer): void;
 }
 
+/** The socket that a datagram came to. The engine's own also takes in streams that were carried in datagrams. */
+export interface Port extends PacketConn {
+  readonly address?: Address;
+  /** Nothing once it accepts no more. */
+  enter?(stream: TcpStream): Arrival | undefined;
+}
+
 /** The protocol behind a port. The engine owns the sockets, and binds TCP, UDP or both by the methods present. */
 export interface Inbound {
   /** Its clients may send nothing until they have heard from it, so a carrier must not wait for their bytes. */
@@ -94,7 +102,7 @@ export interface Inbound {
   /** `stream` is paused. If the promise rejects, the engine aborts the stream. */
   acceptStream?(stream: Stream, arrival: Arrival): Promise<void>;
   /** `bytes` is borrowed. If this throws, the engine counts the datagram as malformed. */
-  acceptPacket?(bytes: Buffer, from: Peer, socket: PacketConn): void;
+  acceptPacket?(bytes: Buffer, from: Peer, socket: Port): void;
   /** Called once it is out of use. Its connections go on. */
   close?(): void;
 }

@@ -32,9 +32,9 @@ function withRawFallback(arrival: Arrival, wire: Stream, stream: ObfsStream, rea
   function fallBack(): void {
     const { kept } = stream;
     stream.kept = undefined;
-    if (!kept) return stream.abort();
     wire.pause();
-    turnAway(wire, arrival, kept);
+    if (kept) turnAway(wire, arrival, kept);
+    else stream.abort();
   }
   stream.kept = read;
   stream.onStranger = fallBack;
