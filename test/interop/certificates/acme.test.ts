@@ -9,7 +9,10 @@ import { makeSelfSigned } from '../../../src/carriers/tls/self-signed.ts';
 import { adminClient } from '../../helpers/admin.ts';
 import { connect, expectEcho, serve } from '../../helpers/cli.ts';
 import { movableDate } from '../../helpers/clock.ts';
+import { start } from '../../helpers/engine.ts';
+import { startChain } from '../../helpers/hops.ts';
 import { eventually, listening, memoryLog, tcpClient, tempFolder } from '../../helpers/net.ts';
+import { authority, PROXY } from '../../helpers/socks.ts';
 import { findProgram, nextAddress, startListener, TARGET } from '../../peers/process.ts';
 
 const PATIENCE_MS = 30_000;
@@ -130,4 +133,20 @@ test('serve --acme hands out a dynamic key that connect verifies and follows', a
   const roots = join(tempFolder(), 'roots.pem');
   writeFileSync(roots, root);
   await expectEcho((await connect(dynamicUrl, { env: { NODE_EXTRA_CA_CERTS: roots } })).address);
+});
+
+test('TLS carriers share one order, which a reload keeps', async () => {
+  const wanted = { ...acme, hosts: [TARGET.name], listen: `:${challenges.port}` };
+  const inbound = { ...PROXY, allowPrivate: true, carriers: [{ type: 'tls', acme: wanted }] };
+  const server = await start({ inbounds: { one: inbound, two: inbound } }, { stateFolder: tempFolder() });
+  const count = (text) => server.log.lines.filter(({ message }) => message === text).length;
+  const changed = { ...inbound, handshakeTimeout: '61s' };
+  await eventually(() => expect(count('ordering a certificate')).toBe(1));
+  await server.reload({ inbounds: { one: changed, two: changed } });
+  await eventually(() => expect(count('using a certificate'), JSON.stringify(server.log.lines)).toBe(1), PATIENCE_MS);
+  for (const name of ['one', 'two']) {
+    const carriers = [{ type: 'tls', serverName: TARGET.name, caText: root }];
+    await expectEcho((await startChain([{ type: 'socks5', server: authority(server.address(name)), carriers }])).proxy);
+  }
+  expect(count('ordering a certificate')).toBe(1);
 });
