@@ -1,5 +1,5 @@
+import { ByteQueue } from '../base/byte-queue.ts';
 import { Stream } from '../net/stream.ts';
-import { ByteQueue } from './byte-queue.ts';
 import { broken, encodeFrame, encodeReason, FRAME, writeFrameHeader } from './frames.ts';
 import { type Outbox, Talker } from './outbox.ts';
 

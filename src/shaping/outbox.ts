@@ -1,6 +1,7 @@
 // Decides whose bytes leave next. Frames are made only when a sender has room for them, so nothing queues behind a download.
+
+import { ByteQueue } from '../base/byte-queue.ts';
 import { Chain, Link } from '../base/chain.ts';
-import { ByteQueue } from './byte-queue.ts';
 import { broken, FRAME_HEADER_BYTES } from './frames.ts';
 
 /** What one stream may send before the next has its turn. */
