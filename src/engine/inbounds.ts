@@ -4,11 +4,11 @@ import { at, ConfigError } from '../base/errors.ts';
 import { later } from '../base/later.ts';
 import type { Log } from '../base/log.ts';
 import { parseDuration } from '../base/units.ts';
-import { carryInbound } from '../carriers/index.ts';
+import { carryInbound, runsPlugin } from '../carriers/index.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
 import { listensOnLoopback, parseAddress } from '../net/address.ts';
 import type { Dialer } from '../net/dialer.ts';
-import type { Inbound, Mapping } from '../net/inbound.ts';
+import type { Inbound, InboundContext, Mapping } from '../net/inbound.ts';
 import { createInbound } from '../protocols/index.ts';
 import type { ServerContext } from '../protocols/shadowsocks/inbound.ts';
 import type { Replays } from '../protocols/shadowsocks/replays.ts';
@@ -23,9 +23,12 @@ import { type Front, networksOf, type Service } from './door.ts';
 import { holdersOf, keyGroupOf } from './keys.ts';
 import type { LiveKeys } from './live-keys.ts';
 import type { Parts } from './parts.ts';
+import { sharedPorts } from './shared-ports.ts';
+import type { TenantService } from './shared-service.ts';
 
 const HANDSHAKE_TIMEOUT = '60s';
 
+const loadShared = later(() => import('./shared-service.ts'));
 const loadLinks = later(() => import('./links.ts'));
 
 /** What outlasts every reload. */
@@ -42,6 +45,7 @@ export interface Lasting {
 
 /** Whether others' devices connect to it, so that it has to guard the network behind it. */
 export function isServerSide(options: InboundOptions): boolean {
+  if (options.type === 'blinksocks') return true;
   if (options.type === 'ssh') return true;
   if (options.type === 'brook') return true;
   return options.type === 'shadowsocks' || (options.type === 'proxy' && Boolean(options.carriers?.length));
@@ -51,9 +55,10 @@ export function allowsPrivate(options: InboundOptions): boolean {
   return options.allowPrivate ?? !isServerSide(options);
 }
 
-export const partsOfInbound = (name: string): [mappings: string, service: string] => [
+export const partsOfInbound = (name: string): [mappings: string, service: string, port: string] => [
   `mappings ${name}`,
   `inbound ${name}`,
+  `port ${name}`,
 ];
 
 function warnIfOpen(options: InboundOptions, log: Log): void {
@@ -84,9 +89,16 @@ interface Sources {
   readonly lists: ReadonlyMap<string, List>;
   readonly hosts: NonNullable<Config['dns']>['hosts'];
   readonly mappings: Map<string, Mapping>;
+  /** On a shared port, those inside what the port takes off. */
+  readonly carriers: InboundOptions['carriers'];
 }
 
-async function createProtocol(name: string, options: InboundOptions, from: Sources, base: Context): Promise<Inbound> {
+async function createProtocol(
+  name: string,
+  options: InboundOptions,
+  from: Sources,
+  base: Context,
+): Promise<[Inbound, InboundContext]> {
   const { lasting, lists, hosts, mappings } = from;
   const credentials = new Map(holdersOf(options).map(({ id, credential }) => [id, credential]));
   const group = keyGroupOf(options);
@@ -124,7 +136,7 @@ async function createProtocol(name: string, options: InboundOptions, from: Sourc
       admits: (origin) => router.admits(origin),
     });
   } else protocol = await createInbound(options, context);
-  return at(['carriers'], () => carryInbound(options.carriers ?? [], protocol, context));
+  return [await at(['carriers'], () => carryInbound(from.carriers ?? [], protocol, context)), context];
 }
 
 /** A name that a reload has removed leads nowhere. */
@@ -135,20 +147,26 @@ export function runningOutbound(lasting: Lasting, name: string | undefined): Dia
 
 async function frontOf(options: InboundOptions, context: Context): Promise<Front | undefined> {
   const [outermost] = options.carriers ?? [];
-  if (outermost?.type !== 'plugin') return undefined;
+  if (outermost?.type !== 'plugin' || !(await runsPlugin([outermost], 'server'))) return undefined;
   const { pluginFront } = await import('./plugin-door.ts');
   return at(['carriers', 0], () => pluginFront(outermost, options, context));
 }
 
-async function createService(name: string, options: InboundOptions, from: Sources, context: Context): Promise<Service> {
+async function createService(
+  name: string,
+  options: InboundOptions,
+  from: Sources,
+  context: Context,
+): Promise<TenantService> {
   const tasks: (() => void)[] = [];
   const life = { stateFolder: from.lasting.stateFolder, onStart: (task: () => void) => tasks.push(task) };
-  const inbound = await createProtocol(name, options, from, { ...context, ...life });
+  const [inbound, own] = await createProtocol(name, options, from, { ...context, ...life });
   warnIfOpen(options, context.log);
   const { limiter } = from.lasting;
   return {
     name,
     inbound,
+    context: own,
     listen: options.listen,
     socketOptions: at(['socket'], () => listenSocketOptions(options.socket ?? {}, context.log)),
     front: await frontOf(options, context),
@@ -183,20 +201,36 @@ export async function buildServices(
   parts: Parts,
   lasting: Lasting,
 ): Promise<Service[]> {
-  const services: Service[] = [];
+  const ports = sharedPorts(config.inbounds ?? {});
+  const tenants = new Map(ports.flat().map((tenant) => [tenant.name, tenant]));
+  const built = new Map<string, TenantService>();
   for (const [name, options] of Object.entries(config.inbounds ?? {})) {
     const mappings = (await mappingsPart(name, options, parts)).byId;
     const isDns = options.type === 'dns';
-    const from = { lasting, mappings, lists: isDns ? lists : new Map(), hosts: isDns ? config.dns?.hosts : undefined };
+    const carriers = tenants.get(name)?.inner ?? options.carriers;
+    const from = {
+      lasting,
+      mappings,
+      carriers,
+      lists: isDns ? lists : new Map(),
+      hosts: isDns ? config.dns?.hosts : undefined,
+    };
     const recipe = {
       name: partsOfInbound(name)[1],
-      options: [options, from.hosts, [...from.lists.keys()]],
+      options: [options, carriers, from.hosts, [...from.lists.keys()]],
       dependencies: [mappings, ...from.lists.values()],
       logFields: { inbound: name },
     };
-    services.push(
+    built.set(
+      name,
       await at(['inbounds', name], () => parts.get(recipe, (context) => createService(name, options, from, context))),
     );
+  }
+  const services: Service[] = [];
+  for (const [name, service] of built) {
+    const port = ports.find(([first]) => first.name === name);
+    if (port) services.push(await (await loadShared()).sharedService(port, built, config, parts, lasting));
+    else if (!tenants.has(name)) services.push(service);
   }
   refuseSharedPorts(services);
   return services;

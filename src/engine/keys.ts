@@ -21,6 +21,9 @@ export type LiveInbound = Extract<InboundOptions, { type: 'shadowsocks' | 'brook
 export const keyGroupOf = (inbound: InboundOptions): string | undefined => (inbound as Partial<LiveInbound>).keyGroup;
 
 export function holdersOf(inbound: InboundOptions): Holder[] {
+  if (inbound.type === 'blinksocks') {
+    return [{ id: inbound.type, credential: JSON.stringify([inbound.type, inbound.key]), limits: undefined }];
+  }
   const listed = 'keys' in inbound ? inbound.keys : 'users' in inbound ? inbound.users : undefined;
   return (listed ?? []).map((entry) => {
     const id = 'id' in entry ? entry.id : entry.name;

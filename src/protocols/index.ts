@@ -17,6 +17,7 @@ interface OutboundModule<Options> {
 }
 
 const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => Promise<InboundModule<Options>> } = {
+  blinksocks: () => import('./blinksocks/inbound.ts'),
   brook: () => import('./brook/inbound.ts'),
   files: () => import('./files/inbound.ts'),
   proxy: () => import('./proxy/inbound.ts'),
@@ -26,6 +27,7 @@ const INBOUNDS: { [Options in ProtocolInboundOptions as Options['type']]: () => 
 };
 
 const OUTBOUNDS: { [Options in ProtocolOutboundOptions as Options['type']]: () => Promise<OutboundModule<Options>> } = {
+  blinksocks: () => import('./blinksocks/outbound.ts'),
   brook: () => import('./brook/outbound.ts'),
   http: () => import('./http/outbound.ts'),
   shadowsocks: () => import('./shadowsocks/outbound.ts'),

@@ -1,4 +1,5 @@
 // The options of every protocol. Apart from index.ts, so that running a config does not load the validator.
+import { blinksocksInbound, blinksocksOutbound } from './blinksocks/schema.ts';
 import { brookInbound, brookOutbound } from './brook/schema.ts';
 import { filesInbound } from './files/schema.ts';
 import { httpOutbound } from './http/schema.ts';
@@ -15,6 +16,7 @@ export const INBOUND_SCHEMAS = [
   filesInbound,
   sshInbound,
   brookInbound,
+  blinksocksInbound,
 ] as const;
 export const OUTBOUND_SCHEMAS = [
   shadowsocksOutbound,
@@ -22,4 +24,5 @@ export const OUTBOUND_SCHEMAS = [
   httpOutbound,
   sshOutbound,
   brookOutbound,
+  blinksocksOutbound,
 ] as const;

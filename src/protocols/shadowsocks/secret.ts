@@ -37,7 +37,7 @@ export interface Secret {
 }
 
 /** OpenSSL's EVP_BytesToKey with MD5, no salt and one round, as the 2017 edition prescribes. */
-function keyFromPassword(password: string, length: number): Buffer {
+export function keyFromPassword(password: string, length: number): Buffer {
   const first = createHash('md5').update(password).digest();
   const second = createHash('md5').update(first).update(password).digest();
   return Buffer.concat([first, second], length);

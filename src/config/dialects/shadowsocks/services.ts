@@ -1,9 +1,5 @@
 // Servers and clients as libev, shadowsocks-rust and OpenWrt all describe them, added to one native config.
-import { existsSync } from 'node:fs';
-import { dirname, resolve } from 'node:path';
 import type { ConfigPath } from '../../../base/errors.ts';
-import { readWhole, whyUnreadable } from '../../../base/files.ts';
-import { decodeText } from '../../../base/text.ts';
 import type { PluginClientOptions, PluginOptions } from '../../../carriers/plugin/schema.ts';
 import { type Address, formatAddress } from '../../../net/address.ts';
 import type { ProxyInboundOptions } from '../../../protocols/proxy/schema.ts';
@@ -13,6 +9,7 @@ import type { OutboundSocketOptions } from '../../../routing/outbounds/schema.ts
 import type { InboundOptions, TypedOutboundOptions } from '../../schema.ts';
 import type { Text } from '../../source.ts';
 import type { DialectContext } from '../dialect.ts';
+import { readNamedFile } from '../files.ts';
 import type { Translation } from '../translation.ts';
 import { type Acl, parseAcl } from './acl.ts';
 import {
@@ -24,8 +21,6 @@ import {
   serverRules,
 } from './acl-rules.ts';
 import { isWildcard, type Mode, unlessEmpty } from './fields.ts';
-
-const MAX_FILE_BYTES = 8 * 1024 * 1024;
 
 type ServerOptions = Extract<InboundOptions, { type: 'shadowsocks' }>;
 type RemoteOptions = Extract<TypedOutboundOptions, { type: 'shadowsocks' }>;
@@ -84,15 +79,8 @@ export class Services {
     this.isRust = isRust;
   }
 
-  /** The programs start a relative path from the working folder. Beside the config is the second choice. */
-  async readFile(name: string, from: ConfigPath): Promise<Text> {
-    const path = existsSync(name) ? resolve(name) : resolve(this.into.root.place.origin.folder, name);
-    this.into.files.add(path);
-    const bytes = await readWhole(path, MAX_FILE_BYTES).catch((error) =>
-      this.into.refuse(from, `cannot read this file: ${whyUnreadable(error)}`),
-    );
-    if (!bytes) this.into.refuse(from, 'this file holds more than 8 MiB');
-    return { text: decodeText(bytes, path), origin: { name: path, folder: dirname(path) } };
+  readFile(name: string, from: ConfigPath): Promise<Text> {
+    return readNamedFile(name, from, this.into);
   }
 
   async readAcl(name: string | undefined, from: ConfigPath): Promise<Acl | undefined> {

@@ -1,0 +1,7 @@
+import { type Dialect, hasAnyKey } from '../dialect.ts';
+
+export const blinksocks: Dialect = {
+  name: 'blinksocks',
+  detects: (tree) => hasAnyKey(tree, 'service', 'presets'),
+  translate: async (tree) => (await import('./translate.ts')).translateBlinksocks(tree),
+};
