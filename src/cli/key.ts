@@ -53,6 +53,8 @@ async function printKey(operator: Operator, key: Key, { json }: KeyFlags): Promi
     link: view.accessUrl,
     'dynamic key': view.dynamicUrl,
     SIP008: view.sip008Url,
+    'every way': view.everyWayUrl,
+    ...view.links,
   };
   printTable(
     [],

@@ -9,8 +9,9 @@ import { acceptCertificate, type CertificateFlags, readCertificateFlags } from '
 import { examples, logLevelOption } from './help.ts';
 import { acceptPassword, flag, from, type PasswordFlags, readPassword } from './input.ts';
 import type { ServerOptions } from './server.ts';
+import { acceptWays, readWayFlags, type WayFlags } from './way-flags.ts';
 
-interface ServeFlags extends PasswordFlags, CertificateFlags {
+interface ServeFlags extends PasswordFlags, CertificateFlags, WayFlags {
   listen?: string;
   host?: string;
   data?: string;
@@ -47,18 +48,22 @@ async function readFlags(flags: ServeFlags): Promise<Omit<ServerOptions, 'log'>>
   const [admin, invites, metrics] = (['admin', 'invites', 'metrics'] as const).map((name) =>
     flag(`--${name}`, flags[name], (text) => parseAddress(text, '::')),
   );
+  const ways = readWayFlags(flags);
+  const { https, obfs, ssh } = ways ?? {};
   const names = new Map<number, string>();
-  for (const [name, address] of Object.entries({ listen, admin, invites, metrics })) {
+  for (const [name, address] of Object.entries({ listen, admin, invites, metrics, https, obfs, ssh })) {
     const port = address?.port ?? 0;
     if (port !== 0 && names.has(port)) throw new UsageError(`--${name} and --${names.get(port)} need different ports`);
     names.set(port, name);
   }
   const { files, acme } = readCertificateFlags(flags);
-  if ((files || acme) && !invites) throw new UsageError('a certificate is for the public endpoint: add --invites :443');
+  if ((files || acme) && !invites && !https) {
+    throw new UsageError('nothing would use the certificate: add --invites :443, or a way in such as --websocket');
+  }
   const { data, allowPrivate, maxShapeRate, method, json = false } = flags;
   flag('--max-shape-rate', maxShapeRate, parseRate);
   return {
-    ...{ listen, admin, invites, files, acme, data, allowPrivate, maxShapeRate, json },
+    ...{ listen, admin, invites, ways, files, acme, data, allowPrivate, maxShapeRate, json },
     host: flag('--host', flags.host, parseLinkHost),
     metrics: readMetrics(flags),
     firstKey: { method, password: await readPassword(flags) },
@@ -102,9 +107,16 @@ export function addServe(program: Command): void {
     .option('--metrics <host:port>', 'metrics for Prometheus and a health check, HTTP (default: off)')
     .option('--metrics-path <path>', 'where the metrics are, if that is to be a secret (default: /metrics)')
     .option('--invites <host:port>', 'the public endpoint for invites and dynamic keys, HTTPS (default: off)');
-  acceptCertificate(command)
+  acceptCertificate(acceptWays(command))
     .option('--json', 'once ready, print one line: {key, apiUrl, certSha256, panelUrl, inviteUrl}')
     .addOption(logLevelOption())
-    .addHelpText('after', examples('winnow serve', 'winnow serve --listen :8388 --host proxy.example.com'))
+    .addHelpText(
+      'after',
+      examples(
+        'winnow serve',
+        'winnow serve --listen :8388 --host proxy.example.com',
+        'winnow serve --host proxy.example.com --acme --websocket --fallback ./site',
+      ),
+    )
     .action(serve);
 }

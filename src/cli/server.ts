@@ -4,16 +4,17 @@ import type { CertificateOptions } from '../carriers/tls/live-certificate.ts';
 import type { Config } from '../config/schema.ts';
 import type { Engine } from '../engine/engine.ts';
 import type { Address } from '../net/address.ts';
-import { linkOf } from '../operator/links.ts';
+import { linkOf, wayLinksOf } from '../operator/links.ts';
 import { createMonitor } from '../operator/monitor.ts';
 import type { Serving } from '../operator/node/compose.ts';
 import { openListeners } from '../operator/node/listeners.ts';
 import { Node } from '../operator/node/node.ts';
+import type { WantedWays } from '../operator/node/offer.ts';
 import { relayOf } from '../operator/node/relay.ts';
 import { openStore } from '../operator/store/open.ts';
 import { openDataFolder } from './data-folder.ts';
 import type { Reloader } from './reloader.ts';
-import { guessHost } from './server-address.ts';
+import { guessHost, unusedPort } from './server-address.ts';
 import { checkFirstKey, nodeId, rememberedPort, settleFirstKey } from './server-state.ts';
 import { runUntilSignalled } from './service.ts';
 import { printWelcome } from './welcome.ts';
@@ -26,10 +27,18 @@ export interface ServerOptions extends Omit<Serving, 'listen'>, Pick<Certificate
   readonly host?: string;
   readonly admin?: Address;
   readonly invites?: Address;
+  readonly ways?: WantedWays;
   readonly data?: string;
   readonly firstKey: { readonly method?: string; readonly password?: string };
   readonly json: boolean;
   readonly log: OpenLog;
+}
+
+/** Several inbounds share a port, so the system cannot choose it for them. */
+async function withPorts(ways: WantedWays): Promise<WantedWays> {
+  const chosen = async (at?: Address): Promise<Address | undefined> =>
+    at?.port === 0 ? { host: at.host, port: await unusedPort(at.host) } : at;
+  return { ...ways, https: await chosen(ways.https), obfs: await chosen(ways.obfs), ssh: await chosen(ways.ssh) };
 }
 
 export async function runServer(options: ServerOptions, addition?: Config, reloader?: Reloader): Promise<void> {
@@ -55,11 +64,13 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
     const monitor = createMonitor(engine);
     onOpen(monitor);
     const at = options.admin ?? { host: ADMIN_HOST, port: await rememberedPort(store, 'adminPort', ADMIN_HOST) };
-    const admin = await openListeners({ ...options, admin: at, node, relay, monitor, folder, onOpen });
+    const ways = options.ways && (await withPorts(options.ways));
+    const admin = await openListeners({ ...options, ways, admin: at, node, relay, monitor, folder, onOpen });
     await node.start();
 
     const [report, settings, { keys }] = [await node.node(), await store.settings(), await store.keys({ limit: 1 })];
-    await printWelcome(keys[0] && linkOf(keys[0], report, settings), admin, report, options.json);
+    const first = keys[0] && { link: linkOf(keys[0], report, settings), links: wayLinksOf(keys[0], report, settings) };
+    await printWelcome(first ?? {}, admin, report, options.json);
   }
 
   try {

@@ -3,6 +3,7 @@ import { userInfo } from 'node:os';
 import { formatAddress } from '../net/address.ts';
 import { isLoopback } from '../net/ip.ts';
 import type { Admin } from '../operator/api/listener.ts';
+import type { WayLinks } from '../operator/links.ts';
 import type { NodeReport } from '../operator/model.ts';
 
 function userName(): string {
@@ -32,21 +33,23 @@ function describe({ address, apiUrl, panelUrl, certSha256 }: Admin, { host, invi
   ];
 }
 
-/** `link` is that of the first key, if there is any. */
+/** The links are those of the first key, if there is any. */
 export async function printWelcome(
-  link: string | undefined,
+  { link, links }: { link?: string; links?: WayLinks },
   admin: Admin,
   node: NodeReport,
   json: boolean,
 ): Promise<void> {
   if (json) {
     const { apiUrl, certSha256, panelUrl } = admin;
-    const line = { key: link ?? null, apiUrl, certSha256, panelUrl, inviteUrl: node.inviteUrl ?? null };
+    const line = { key: link ?? null, apiUrl, certSha256, panelUrl, inviteUrl: node.inviteUrl ?? null, links };
     process.stdout.write(`${JSON.stringify(line)}\n`);
     return;
   }
   const key = link
     ? `${link}\n\n${(await import('./qr.ts')).drawQr(link) ?? ''}`
     : 'There is no key: add one in the panel, or with "winnow key add".\n';
-  process.stdout.write(`${key}\n${describe(admin, node).join('\n')}\n`);
+  const ways = Object.entries(links ?? {}).map(([way, each]) => `  ${way.padEnd(10)} ${each}`);
+  const lines = [...(links ? ['The same key, by each way in:', ...ways, ''] : []), ...describe(admin, node)];
+  process.stdout.write(`${key}\n${lines.join('\n')}\n`);
 }

@@ -4,10 +4,11 @@ import type { ClientCarrierOptions } from '../carriers/schemas.ts';
 import { parseBrookLink } from '../protocols/brook/link.ts';
 import { splitFirst, tidyLink } from '../protocols/link-text.ts';
 import { parseProxyLink } from '../protocols/proxy/link.ts';
-import { outboundFromLink, parseLink } from '../protocols/shadowsocks/link.ts';
+import { parseLink } from '../protocols/shadowsocks/link.ts';
 import { parseSshLink } from '../protocols/ssh/link.ts';
 import { outboundFromBrookLink } from './brook-link.ts';
 import type { OutboundOptions, TypedOutboundOptions } from './schema.ts';
+import { serverOfLink } from './shadowsocks-link.ts';
 
 /** What a dynamic key leads to, saved in a file. */
 export const IS_KEY_DOCUMENT = /^\s*(\{|"?[\w$]+"?:\s)/m;
@@ -58,7 +59,7 @@ export function expandOutbound(options: OutboundOptions, allowedPlugins: readonl
   const { link: pasted, allowStreamCipher: streamCiphers = false, ...rest } = options;
   const link = tidyLink(pasted);
   if (link.startsWith('ss://')) {
-    const server = outboundFromLink(parseLink(link), { streamCiphers, plugins: allowedPlugins });
+    const server = serverOfLink(parseLink(link), { streamCiphers, plugins: allowedPlugins });
     // Carriers beside a link go inside its plugin, and cannot take it away.
     const carriers = withCarriersBeside(server.carriers ?? [], rest.carriers ?? []);
     return { ...server, ...rest, ...(carriers.length > 0 && { carriers }) };

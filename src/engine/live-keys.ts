@@ -10,8 +10,11 @@ import type { Limiter } from '../routing/limits/limiter.ts';
 import type { Limits } from '../routing/limits/subject.ts';
 import { Gains, type Traffic } from '../routing/limits/usage.ts';
 
+/** The group that every key is in, beside its own. */
+export const EVERY_KEY = '*';
+
 export interface LiveKey {
-  /** It is served on each Shadowsocks inbound that has this `keyGroup`. */
+  /** It is served on each inbound that has this `keyGroup`. */
   readonly group: string;
   readonly method: string;
   readonly password: string;
@@ -28,6 +31,8 @@ interface Entry {
   readonly group: string;
   readonly credential: string;
   readonly ringKey: Key;
+  /** Its place in the ring of every key, once an inbound has asked for that. */
+  everyKey: Key | undefined;
 }
 
 export class LiveKeys {
@@ -36,7 +41,7 @@ export class LiveKeys {
   private readonly log: Log;
   private readonly warn: Log['warn'];
   private readonly entries = new Map<string, Entry>();
-  /** At most one for each port. */
+  /** At most one for each port, and that of every key. */
   private readonly rings = new Map<string, KeyRing>();
   private readonly gains = new Gains();
 
@@ -47,8 +52,12 @@ export class LiveKeys {
   }
 
   ring(group: string): KeyRing {
-    const ring = this.rings.get(group) ?? new KeyRing([]);
+    const known = this.rings.get(group);
+    if (known) return known;
+    const ring = new KeyRing([]);
     this.rings.set(group, ring);
+    if (group === EVERY_KEY)
+      for (const [id, entry] of this.entries) entry.everyKey = ring.add(id, entry.ringKey.secret);
     return ring;
   }
 
@@ -86,7 +95,8 @@ export class LiveKeys {
     if (!this.entries.has(id)) {
       const secret = parseSecret(method, password);
       if (isWeak(secret)) this.warn(WEAK_PASSWORD, { key: id });
-      this.entries.set(id, { group, credential, ringKey: this.ring(group).add(id, secret) });
+      const everyKey = this.rings.get(EVERY_KEY)?.add(id, secret);
+      this.entries.set(id, { group, credential, ringKey: this.ring(group).add(id, secret), everyKey });
     }
     const taken = this.gains.follow(id, this.limiter.keyAccount(id));
     const cap = allowance === undefined ? undefined : taken + allowance;
@@ -98,6 +108,7 @@ export class LiveKeys {
     const entry = this.entries.get(id);
     if (!entry) return false;
     this.ring(entry.group).remove(entry.ringKey);
+    if (entry.everyKey) this.ring(EVERY_KEY).remove(entry.everyKey);
     this.entries.delete(id);
     this.limits.delete(id);
     this.gains.drop(id);

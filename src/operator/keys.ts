@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { UsageError } from '../base/errors.ts';
 import { DEFAULT_METHOD, findMethod } from '../protocols/shadowsocks/methods.ts';
 import { generatePassword, isWeak, parseSecret } from '../protocols/shadowsocks/secret.ts';
-import { dynamicLinksOf, linkOf } from './links.ts';
+import { dynamicLinksOf, linkOf, type WayLinks, wayLinksOf } from './links.ts';
 import { type DataLimit, dayOf, type Key, type KeyTerms, type Patch, type Settings } from './model.ts';
 import type { Operator } from './operator.ts';
 import { type KeyState, limitOf, stateOf, usedBytes } from './quota.ts';
@@ -43,6 +43,8 @@ export interface KeyView extends Omit<Key, 'token' | 'reset'> {
   readonly accessUrl: string;
   readonly dynamicUrl?: string;
   readonly sip008Url?: string;
+  readonly everyWayUrl?: string;
+  readonly links?: WayLinks;
 }
 
 const newToken = (): string => randomBytes(18).toString('base64url');
@@ -139,6 +141,7 @@ export async function viewKeys(operator: Operator, keys: readonly Key[]): Promis
       limit: limitOf(key, settings),
       state: stateOf(key, used, settings, now),
       accessUrl: linkOf(key, node, settings),
+      links: wayLinksOf(key, node, settings),
       ...dynamicLinksOf(key, node),
     };
   });

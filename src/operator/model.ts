@@ -1,4 +1,5 @@
 // What an operator keeps. Times are milliseconds since 1970. A day is a whole number of UTC days since then.
+import type { Offer, WaySecrets } from './ways.ts';
 
 export const DAY_MS = 86_400_000;
 export const dayOf = (time: number): number => Math.floor(time / DAY_MS);
@@ -80,6 +81,7 @@ export interface Settings {
   readonly sms?: SmsSettings;
   /** The self-signed certificate, in PEM. Managers and invite links pin it, so it moves with a backup. */
   readonly certificate?: { readonly cert: string; readonly key: string };
+  readonly waySecrets?: WaySecrets;
 }
 
 export interface Invite {
@@ -127,5 +129,7 @@ export interface NodeReport {
   readonly isTrusted?: boolean;
   /** Of the self-signed certificate at `inviteUrl`. */
   readonly certSha256?: string;
+  /** Its other ways in. */
+  readonly offer?: Offer;
   readonly stopped?: boolean;
 }

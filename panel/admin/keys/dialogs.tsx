@@ -17,18 +17,39 @@ const TABS = [
   ['usage', 'Usage'],
 ] as const;
 
+const WAYS = [
+  ['plain', 'Plain', 'For any Shadowsocks app.'],
+  ['websocket', 'WebSocket', 'For winnow, and with a trusted certificate for apps that have v2ray-plugin.'],
+  ['tls', 'TLS', 'For winnow only.'],
+  ['http2', 'HTTP/2', 'For winnow only.'],
+  ['quic', 'QUIC', 'For winnow only.'],
+  ['obfs', 'Obfs', 'For winnow, and for apps that have simple-obfs.'],
+  ['brook', 'Brook', 'For winnow and Brook.'],
+  ['ssh', 'SSH', 'For winnow only.'],
+] as const;
+
 const pathOf = ({ id }: KeyView): string => `keys/${encodeURIComponent(id)}`;
 
 function Share({ view }: { view: KeyView }): VNode {
+  const preferred = WAYS.slice(1).find(([way]) => view.links?.[way] === view.accessUrl);
   const links = [
     {
       label: 'Dynamic key',
       url: view.dynamicUrl,
       hint: 'For Outline and winnow. It follows the server if that moves.',
     },
-    { label: 'Link', url: view.accessUrl, hint: 'Scan or paste it in Outline, or in another Shadowsocks app.' },
+    {
+      label: 'Link',
+      url: view.accessUrl,
+      hint: preferred?.[2] ?? 'Scan or paste it in Outline, or in another Shadowsocks app.',
+    },
     { label: 'SIP008', url: view.sip008Url, hint: 'A subscription, for apps that take one.' },
+    { label: 'Every way', url: view.everyWayUrl, hint: 'For winnow, which takes the first way in that works.' },
   ].filter(({ url }) => url);
+  for (const [way, label, hint] of WAYS) {
+    const url = view.links?.[way];
+    if (url && url !== view.accessUrl) links.push({ label, url, hint });
+  }
   const [chosen, choose] = useState<string>();
   const { label, url = '', hint } = links.find((link) => link.label === chosen) ?? links[0] ?? { label: '' };
   return (

@@ -53,6 +53,8 @@ const keyView = z
     accessUrl: z.string(),
     dynamicUrl: z.string().optional().describe('Only with a trusted certificate.'),
     sip008Url: z.string().optional(),
+    everyWayUrl: z.string().optional().describe('A dynamic key for winnow that lists each Shadowsocks way in.'),
+    links: z.record(z.string(), z.string()).optional().describe('By way in, if the server offers more than one.'),
   })
   .describe("dataLimit is its own limit. limit is the one in force, which may be the server's.")
   .openapi('Key');

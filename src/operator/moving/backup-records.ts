@@ -48,6 +48,15 @@ const settings = z.looseObject({
     ])
     .optional(),
   certificate: z.looseObject({ cert: text, key: text }).optional(),
+  waySecrets: z
+    .looseObject({
+      websocketPath: secret,
+      packetPath: secret,
+      http2Path: secret,
+      brookPath: secret,
+      sshKeyword: secret,
+    })
+    .optional(),
 });
 
 const key = terms.extend({

@@ -15,6 +15,8 @@ export interface Serving {
   readonly allowPrivate?: boolean;
   readonly maxShapeRate?: string;
   readonly metrics?: Config['metrics'];
+  /** The inbounds of the other ways in. */
+  readonly wayInbounds?: Record<string, LiveInbound>;
 }
 
 /** `port` is a key's own. */
@@ -25,7 +27,8 @@ export function keyInbounds(serving: Serving, port?: number): Record<string, Liv
   const { listen, allowPrivate = false, maxShapeRate } = serving;
   const keyGroup = groupOf(port);
   const shared = { type: 'shadowsocks' as const, keys: [], keyGroup, allowPrivate, maxShapeRate };
-  return { [keyGroup]: { ...shared, listen: formatAddress({ host: listen.host, port: port ?? listen.port }) } };
+  const plain = { ...shared, listen: formatAddress({ host: listen.host, port: port ?? listen.port }) };
+  return { [keyGroup]: plain, ...(port === undefined && serving.wayInbounds) };
 }
 
 export function checkAddition(serving: Serving, addition: Config): void {
@@ -37,16 +40,20 @@ export function checkAddition(serving: Serving, addition: Config): void {
     throw new ConfigError(['inbounds', name], 'serve has an inbound of that name: choose another');
   }
   const index = addition.rules?.findIndex(({ inbound }) => inbound?.some(isOfOwnPort)) ?? -1;
-  if (index >= 0) throw new ConfigError(['rules', index, 'inbound'], "a key's own port comes and goes: name the key");
+  if (index >= 0) throw new ConfigError(['rules', index, 'inbound'], `name the key, or the inbound "${MAIN}"`);
 }
 
-/** The blocks come before every other rule. */
+/** The blocks come before every other rule. A rule for the main inbound holds for each way in, or those would evade it. */
 export function compose(serving: Serving, ports: Iterable<number>, blocks: Rules, addition: Config): Config {
   const own = [undefined, ...ports].flatMap((port) => Object.entries(keyInbounds(serving, port)));
+  const ways = Object.keys(serving.wayInbounds ?? {});
+  const rules = (addition.rules ?? []).map((rule) =>
+    rule.inbound?.includes(MAIN) ? { ...rule, inbound: [...rule.inbound, ...ways] } : rule,
+  );
   return {
     ...addition,
     inbounds: { ...Object.fromEntries(own), ...addition.inbounds },
-    rules: [...blocks, ...(addition.rules ?? [])],
+    rules: [...blocks, ...rules],
     metrics: serving.metrics ? { ...addition.metrics, ...serving.metrics } : addition.metrics,
   };
 }

@@ -14,7 +14,7 @@ export class Layout {
   /** Where the keys without a port of their own are served. Port 0 stays until `open`. */
   address: Address;
   private readonly relay: Relay;
-  private readonly serving: Serving;
+  private serving: Serving;
   private readonly log: Log;
   private addition: Config = {};
   private blocks: Rules = [];
@@ -46,6 +46,11 @@ export class Layout {
   /** If it rejects, nothing has changed. */
   reload(addition: Config): Promise<void> {
     return this.inTurn(() => this.install(this.blocks, addition));
+  }
+
+  /** Also for the same inbounds, when a file of theirs has changed. If it rejects, nothing has changed. */
+  offer(wayInbounds: Serving['wayInbounds']): Promise<void> {
+    return this.inTurn(() => this.install(this.blocks, this.addition, { ...this.serving, wayInbounds }));
   }
 
   serves(port: number): boolean {
@@ -81,11 +86,12 @@ export class Layout {
     return done;
   }
 
-  private async install(blocks: Rules, addition: Config): Promise<void> {
-    checkAddition(this.serving, addition);
+  private async install(blocks: Rules, addition: Config, serving = this.serving): Promise<void> {
+    checkAddition(serving, addition);
     await this.relay
-      .reload(compose(this.serving, this.bound, blocks, addition))
+      .reload(compose(serving, this.bound, blocks, addition))
       .catch((error) => Promise.reject(aboutAddition(error, blocks)));
+    this.serving = serving;
     this.blocks = blocks;
     this.addition = addition;
   }

@@ -1,4 +1,4 @@
-// A node's HTTPS ports: the operator's and the public one. No client of the relay can reach either.
+// A node's HTTPS ports: the operator's and the public one, which no client of the relay can reach, and its other ways in.
 import { codeOf, messageOf } from '../../base/errors.ts';
 import { type CertificateOptions, openCertificate } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
@@ -6,14 +6,18 @@ import { type Admin, openAdmin } from '../api/listener.ts';
 import type { Monitor } from '../monitor.ts';
 import { ownCertificate } from './certificate.ts';
 import type { Node } from './node.ts';
+import type { OfferOptions, WantedWays } from './offer.ts';
 import type { Relay } from './relay.ts';
 
-export interface ListenerOptions extends Pick<CertificateOptions, 'files' | 'acme' | 'folder'> {
+export interface ListenerOptions
+  extends Pick<CertificateOptions, 'files' | 'acme' | 'folder'>,
+    Pick<OfferOptions, 'allowPrivate' | 'maxShapeRate'> {
   readonly node: Node;
   readonly relay: Relay;
   readonly monitor: Monitor;
   readonly admin: Address;
   readonly invites?: Address;
+  readonly ways?: WantedWays;
   /** Is handed what has to be closed, as each thing is opened. */
   onOpen(part: { close(): void | Promise<void> }): void;
 }
@@ -24,7 +28,7 @@ function cannotManage(listen: Address, error: unknown): Error {
 }
 
 export async function openListeners(options: ListenerOptions): Promise<Admin> {
-  const { node: operator, relay, monitor, folder, invites, files, acme, onOpen } = options;
+  const { node: operator, relay, monitor, folder, invites, ways, files, acme, onOpen } = options;
   for (const listen of [options.admin, invites]) if (listen?.port) await relay.protect(listen.port);
   const { host } = await operator.node();
   const fallback = await ownCertificate(operator.store, host);
@@ -33,10 +37,16 @@ export async function openListeners(options: ListenerOptions): Promise<Admin> {
   );
   onOpen(admin);
   await relay.protect(admin.address.port);
-  if (!invites) return admin;
 
-  const certificate = await openCertificate({ files, acme, hosts: [host], fallback, folder, log: operator.log });
-  onOpen(certificate);
+  const source = { files, acme, hosts: [host], fallback, folder, log: operator.log };
+  const certificate = invites || ways?.https ? await openCertificate(source) : undefined;
+  if (certificate) onOpen(certificate);
+  if (ways) {
+    const { offerWays } = await import('./offer.ts');
+    await offerWays({ ...options, ways, certificate: ways.https && certificate, expectsTrust: Boolean(files ?? acme) });
+  }
+  if (!invites || !certificate) return admin;
+
   const { openPublic } = await import('../public/listener.ts');
   const endpoint = await openPublic({ listen: invites, certificate, operator });
   onOpen(endpoint);

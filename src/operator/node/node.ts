@@ -7,6 +7,7 @@ import type { NodeReport, Settings } from '../model.ts';
 import { isPortFree, REPORT_MS } from '../offline.ts';
 import type { Operator } from '../operator.ts';
 import type { Store } from '../store/store.ts';
+import type { Offer } from '../ways.ts';
 import { Bookkeeper } from './bookkeeper.ts';
 import type { Serving } from './compose.ts';
 import { Layout } from './layout.ts';
@@ -39,6 +40,7 @@ export class Node implements Operator {
   private readonly roster: Roster;
   private readonly books: Bookkeeper;
   private readonly spent = new Set<string>();
+  private offered: Offer | undefined;
   private guess: string | undefined;
   private revision = 0;
   private reported = { text: '', at: -Infinity };
@@ -98,7 +100,8 @@ export class Node implements Operator {
   async node(): Promise<NodeReport> {
     const host = this.roster.settings.host ?? this.guessedHost();
     const { revision, address } = this;
-    return { id: this.options.id, seenAt: Date.now(), revision, host, port: address.port, ...this.endpoint(host) };
+    const more = { ...this.endpoint(host), ...(this.offered && { offer: this.offered }) };
+    return { id: this.options.id, seenAt: Date.now(), revision, host, port: address.port, ...more };
   }
 
   /** Usage is saved too. */
@@ -113,6 +116,12 @@ export class Node implements Operator {
   /** Takes another addition. If it rejects, nothing has changed. */
   reload(addition: Config): Promise<void> {
     return this.layout.reload(addition);
+  }
+
+  /** Serves the other ways in, and puts them in links. */
+  async offer(inbounds: Serving['wayInbounds'], offer: Offer): Promise<void> {
+    await this.layout.offer(inbounds);
+    this.offered = offer;
   }
 
   /** Ports stay as they are from now on. Keys are still revoked, and usage is still saved. */

@@ -4,12 +4,13 @@ import { isUtf8 } from 'node:buffer';
 import { type Allows, NOTHING_ALLOWED, PLUGIN_NAME } from '../../base/allows.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { decodeEscapes, ESCAPE_ADVICE, parseServer, refuse, splitAt, splitFirst, tidyLink } from '../link-text.ts';
+import { CARRIER_KEYS, checkCarrierKey, type LinkCarrier } from './link-carrier.ts';
 import { isUnencrypted, UNENCRYPTED } from './methods.ts';
 import { checkPrefix } from './prefix.ts';
 import type { ShadowsocksOutboundOptions } from './schema.ts';
 import { parseSecret, parseStreamSecret } from './secret.ts';
 
-export interface Link extends Address {
+export interface Link extends Address, LinkCarrier {
   readonly method: string;
   readonly password: string;
   readonly name?: string;
@@ -70,7 +71,7 @@ function checkShapeName(text: string): string {
   return refuse("the link's shape is not mux, pad, adaptive or constant:RATE");
 }
 
-function parseQuery(query: string): Pick<Link, 'plugin' | 'pluginOptions' | 'prefix' | 'shape'> {
+function parseQuery(query: string): Pick<Link, 'plugin' | 'pluginOptions' | 'prefix' | 'shape'> & LinkCarrier {
   const parts = {};
   // A link copied out of a page's source has "&amp;", which must not hide a plugin.
   for (const pair of query.split(/&(?:amp;)?/)) {
@@ -78,6 +79,8 @@ function parseQuery(query: string): Pick<Link, 'plugin' | 'pluginOptions' | 'pre
     const known = decodeEscapes(key).toLowerCase();
     if (known === 'plugin' && value !== '') Object.assign(parts, parsePlugin(decodeEscapes(value)));
     if (known === 'shape') Object.assign(parts, { shape: checkShapeName(decodeEscapes(value)) });
+    const own = CARRIER_KEYS.find((name) => name.toLowerCase() === known);
+    if (own) Object.assign(parts, { [own]: checkCarrierKey(own, decodeEscapes(value)) });
     if (known === 'prefix') {
       const notUtf8 = (): never => refuse("the link's prefix is not UTF-8: write the byte A8 as %C2%A8, not as %A8");
       Object.assign(parts, { prefix: decodeEscapes(value.replaceAll('+', ' '), notUtf8) });
@@ -121,6 +124,10 @@ export function formatLink(link: Link): string {
     query.push(`prefix=${encodeEscapes(link.prefix)}`);
   }
   if (link.shape !== undefined) query.push(`shape=${encodeEscapes(checkShapeName(link.shape))}`);
+  for (const key of CARRIER_KEYS) {
+    const value = link[key];
+    if (value !== undefined) query.push(`${key}=${encodeEscapes(checkCarrierKey(key, value))}`);
+  }
   const server = formatAddress(parseServer(formatAddress(link)));
   const fragment = link.name ? `#${encodeEscapes(link.name)}` : '';
   return `ss://${user}@${server}${query.length > 0 ? `/?${query.join('&')}` : ''}${fragment}`;
@@ -135,6 +142,13 @@ export interface PluginCarrier {
 /** The options by which v2ray-plugin, xray-plugin and kcptun read or write a file. */
 const FILE_OPTION = /(?:^|;)\s*-*(?:(?:cert|ca|c|config|log|snmplog)=|key=[^;]*[/\\.])/i;
 
+export function refuseFileOptions(options: string | undefined): void {
+  // A plugin drops a backslash before it reads an option's name.
+  if (options && [options, options.replaceAll('\\', '')].some((text) => FILE_OPTION.test(text))) {
+    refuse("the plugin's options name a local file, which only a config of your own may do");
+  }
+}
+
 /** For a plugin that somebody else names, in a link or a fetched document. Throws a UsageError unless it is allowed. */
 export function allowedPlugin(program: string, options: string | undefined, { plugins }: Allows): PluginCarrier {
   if (!PLUGIN_NAME.test(program)) {
@@ -145,10 +159,7 @@ export function allowedPlugin(program: string, options: string | undefined, { pl
       `this server needs the plugin "${program}". If you trust both, allow it with --allow-plugin ${program}, WINNOW_ALLOW_PLUGINS or allowPlugins`,
     );
   }
-  // A plugin drops a backslash before it reads an option's name.
-  if (options && [options, options.replaceAll('\\', '')].some((text) => FILE_OPTION.test(text))) {
-    refuse("the plugin's options name a local file, which only a config of your own may do");
-  }
+  refuseFileOptions(options);
   return { type: 'plugin', program, ...(options && { options }) };
 }
 

@@ -3,17 +3,12 @@ import { z } from 'zod';
 import type { Allows } from '../../../base/allows.ts';
 import { type ConfigPath, UsageError } from '../../../base/errors.ts';
 import { formatAddress, parseHost } from '../../../net/address.ts';
-import {
-  allowedPlugin,
-  askedSessions,
-  outboundFromLink,
-  type PluginCarrier,
-  parseLink,
-} from '../../../protocols/shadowsocks/link.ts';
+import { askedSessions, parseLink } from '../../../protocols/shadowsocks/link.ts';
 import { findStreamMethod, isUnencrypted } from '../../../protocols/shadowsocks/methods.ts';
 import { checkPrefixes } from '../../../protocols/shadowsocks/prefix.ts';
 import { checkKey } from '../../../protocols/shadowsocks/secret.ts';
 import type { TypedOutboundOptions } from '../../schema.ts';
+import { carriersOfPlugin, serverOfLink } from '../../shadowsocks-link.ts';
 import type { Translation } from '../translation.ts';
 
 export type Server = Extract<TypedOutboundOptions, { type: 'shadowsocks' }>;
@@ -83,31 +78,31 @@ export class Servers {
   }
 
   fromLink(link: string, from: ConfigPath): Server {
-    return this.translation.at(from, () => outboundFromLink(parseLink(link), this.trust.allows));
+    return this.translation.at(from, () => serverOfLink(parseLink(link), this.trust.allows));
   }
 
   fromEntry(from: ConfigPath): Server {
     const { translation } = this;
     const written = translation.decode(entry, 'warn', from);
     const host = translation.at([...from, 'server'], () => parseHost(written.server.trim()));
-    const plugin = translation.at([...from, 'plugin'], () => this.pluginOf(written));
+    const carriers = translation.at([...from, 'plugin'], () => this.pluginOf(written));
     return {
       type: 'shadowsocks',
       server: formatAddress({ host, port: written.server_port }),
       method: written.method,
       password: written.password ?? undefined,
       prefix: written.prefix || undefined,
-      carriers: plugin && [plugin],
+      carriers,
       ...translation.at([...from, 'shape'], () => askedSessions(written.shape || undefined)),
     };
   }
 
-  private pluginOf(written: z.infer<typeof entry>): (PluginCarrier & { args?: string[] }) | undefined {
+  private pluginOf(written: z.infer<typeof entry>): Server['carriers'] {
     const { plugin: program, plugin_opts: options, plugin_args: args } = written;
     if (!program) return undefined;
     if (!this.trust.isFetched)
-      return { type: 'plugin', program, options: options || undefined, args: args ?? undefined };
+      return [{ type: 'plugin', program, options: options || undefined, args: args ?? undefined }];
     if (args?.length) throw new UsageError('a fetched document cannot give a plugin arguments');
-    return allowedPlugin(program, options ?? undefined, this.trust.allows);
+    return carriersOfPlugin(program, options ?? undefined, this.trust.allows);
   }
 }
