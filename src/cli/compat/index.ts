@@ -22,6 +22,13 @@ const IMITATIONS = new Map<string, Imitation>([
   libev('tunnel', 'forward a port'),
   libev('manager', 'add and remove ports on request'),
   [
+    'brook',
+    {
+      summary: "run Brook's servers, clients and relays, with its commands and flags",
+      run: async (args, usage) => (await import('./brook/index.ts')).runBrook(args, usage),
+    },
+  ],
+  [
     'outline-ss-server',
     {
       summary: "run a server, with the flags of Outline's",

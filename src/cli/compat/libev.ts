@@ -3,15 +3,16 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { UsageError } from '../../base/errors.ts';
-import type { Dialect, Role } from '../../config/dialects/dialect.ts';
+import type { Role } from '../../config/dialects/dialect.ts';
 import { libevWith } from '../../config/dialects/shadowsocks/index.ts';
-import { openSource, type Reading, type Source } from '../../config/source.ts';
+import { openSource } from '../../config/source.ts';
 import { readAllows } from '../allows.ts';
 import { examples } from '../help.ts';
 import { runSource } from '../run.ts';
 import { claimDetachment, detach } from './detach.ts';
 import { formatFlags, type Given, readGetopt, strayNote } from './flags.ts';
 import { CONFIG, flagsOf, HELP, type LibevFlag, PID_FILE, SOURCE } from './libev-flags.ts';
+import { withoutFile } from './without-file.ts';
 
 const EXAMPLES = {
   server: '-c /etc/shadowsocks-libev/config.json -u -a nobody -f /run/ss-server.pid',
@@ -48,19 +49,6 @@ function defaultFile(): string {
   const found = files.find((file) => existsSync(file));
   if (found) return found;
   throw new UsageError(`give -c or other flags (see --help), or write ${files.join(' or ')}`);
-}
-
-function withoutFile({ dialect, ...reading }: Reading & { dialect: Dialect }): Source {
-  const name = 'the command line';
-  // The empty document has no line that a message could point to.
-  const translate: Dialect['translate'] = (tree, context) =>
-    dialect.translate({ ...tree, place: { ...tree.place, line: 0 } }, context);
-  return {
-    ...reading,
-    dialect: { ...dialect, translate },
-    name,
-    read: async () => [{ text: '{}', origin: { name, folder: process.cwd() } }],
-  };
 }
 
 export async function runLibev(role: Role, args: string[], usage: string): Promise<void> {
