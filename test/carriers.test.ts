@@ -25,3 +25,5 @@ for (const mode of ['http', 'tls']) {
   const both = [{ type: 'obfs', mode }];
   carrierSuite({ name: `obfs, ${mode}`, carriers: () => ({ server: both, client: both }) });
 }
+
+carrierSuite({ name: 'http2 in tls', carriers: () => inTls([{ type: 'http2', path: '/sync' }]) });

@@ -4,6 +4,7 @@ import { delay, duration, path } from '../base/fields.ts';
 import { LOG_LEVELS } from '../base/log.ts';
 import { allowPlugins } from '../carriers/plugin/schema.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
+import { fallback } from '../carriers/site/schema.ts';
 import { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from '../protocols/schemas.ts';
 import { allowStreamCipher } from '../protocols/shadowsocks/schema.ts';
 import { dns, dnsInbound } from '../routing/dns/schema.ts';
@@ -35,7 +36,7 @@ const proxyFields = { carriers: clientCarriers.optional(), ...sessionFields, ...
 
 const inbound = z.discriminatedUnion(
   'type',
-  extendEach([...INBOUND_SCHEMAS, dnsInbound], { carriers: serverCarriers.optional() }),
+  extendEach([...INBOUND_SCHEMAS, dnsInbound], { carriers: serverCarriers.optional(), fallback: fallback.optional() }),
 );
 
 const link = z.string().describe('A link such as ss://…, ssconf://…, socks5://…, http://… or https://….');

@@ -205,7 +205,7 @@ export class Doors {
       for (const [key, service] of change.owners) {
         const door = change.doors.get(key) as Door;
         this.doors.set(key, door);
-        this.addresses.set(service.name, door.address);
+        for (const name of [service.name, ...(service.sharedWith ?? [])]) this.addresses.set(name, door.address);
         this.keysOfInbound.set(service.name, [...(this.keysOfInbound.get(service.name) ?? []), key]);
         door.serve(service);
       }

@@ -28,7 +28,6 @@ import type { TenantService } from './shared-service.ts';
 
 const HANDSHAKE_TIMEOUT = '60s';
 
-const loadShared = later(() => import('./shared-service.ts'));
 const loadLinks = later(() => import('./links.ts'));
 
 /** What outlasts every reload. */
@@ -229,7 +228,8 @@ export async function buildServices(
   const services: Service[] = [];
   for (const [name, service] of built) {
     const port = ports.find(([first]) => first.name === name);
-    if (port) services.push(await (await loadShared()).sharedService(port, built, config, parts, lasting));
+    if (port)
+      services.push(await (await import('./shared-service.ts')).sharedService(port, built, config, parts, lasting));
     else if (!tenants.has(name)) services.push(service);
   }
   refuseSharedPorts(services);

@@ -1,7 +1,7 @@
 // The first bytes of a client that may turn out to be a visitor of the site.
 import { discard, gather, type Parser } from './gather.ts';
 import type { Arrival } from './inbound.ts';
-import type { Stream } from './stream.ts';
+import { Layer, type Stream } from './stream.ts';
 
 /** How long after its first byte an opening may stay incomplete, when a site is waiting to answer in our place. */
 const STALL_MS = 500;
@@ -24,6 +24,20 @@ export function amendArrival(arrival: Arrival, changes: Partial<Arrival>): Arriv
 export function turnAway(stream: Stream, arrival: Arrival, read: Buffer = NOTHING): void {
   if (arrival.fallBack) arrival.fallBack(stream, read);
   else discard(stream);
+}
+
+/** A stream's end is delivered once, so the next reader of one that has ended needs a new stream. */
+class EndingAgain extends Layer {
+  protected override setReading(reading: boolean): void {
+    super.setReading(reading);
+    if (reading && !this.inner.hasData) this.deliverEnd();
+  }
+}
+
+/** The open `stream`, paused, as it was before `read` and perhaps its end were taken from it. */
+export function rewind(stream: Stream, read: Buffer): Stream {
+  stream.unread(read);
+  return stream.ended ? new EndingAgain(stream) : stream;
 }
 
 export interface Opening<T> {

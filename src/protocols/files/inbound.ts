@@ -1,6 +1,6 @@
 // A static file server. Each connection serves one request.
 import { statSync } from 'node:fs';
-import { ConfigError, codeOf } from '../../base/errors.ts';
+import { at, codeOf, UsageError } from '../../base/errors.ts';
 import { parseDuration } from '../../base/units.ts';
 import { NetError } from '../../net/errors.ts';
 import { discard, gather } from '../../net/gather.ts';
@@ -62,18 +62,18 @@ function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[]): 
   return !isKnown;
 }
 
-function checkFolder(root: string): void {
+export function checkFolder(root: string): void {
   let problem: string | undefined;
   try {
     if (!statSync(root).isDirectory()) problem = 'is not a folder: name the folder that holds the file';
   } catch (error) {
     problem = codeOf(error) === 'ENOENT' ? 'does not exist' : `cannot be read (${codeOf(error)})`;
   }
-  if (problem) throw new ConfigError(['root'], `${root} ${problem}`);
+  if (problem) throw new UsageError(`${root} ${problem}`);
 }
 
 export function createInbound({ root, handshakeTimeout = '60s' }: FilesInboundOptions): Inbound {
-  checkFolder(root);
+  at(['root'], () => checkFolder(root));
   const stallMs = parseDuration(handshakeTimeout);
 
   async function respond(stream: Stream, arrival: Arrival): Promise<void> {

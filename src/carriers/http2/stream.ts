@@ -1,0 +1,90 @@
+import type { Http2Session, Http2Stream, ServerHttp2Stream } from 'node:http2';
+import { asError } from '../../base/errors.ts';
+import { NetError } from '../../net/errors.ts';
+import { Stream } from '../../net/stream.ts';
+
+const FRAME_HEADER_BYTES = 9;
+const CONNECTION_WINDOW_BYTES = 16 << 20;
+
+export const MAX_STREAMS = 100;
+
+/** For both ends. The stream's window is also what a reader that has stopped can be made to hold. */
+export const SESSION_OPTIONS = {
+  maxSessionMemory: 32,
+  maxHeaderListPairs: 100,
+  settings: {
+    enablePush: false,
+    initialWindowSize: 512 << 10,
+    maxHeaderListSize: 16 << 10,
+    maxConcurrentStreams: MAX_STREAMS,
+  },
+};
+
+export function widenWindow(session: Http2Session): void {
+  session.once('connect', () => session.destroyed || session.setLocalWindowSize(CONNECTION_WINDOW_BYTES));
+}
+
+export const connectionLost = (): Error => new NetError('ECONNRESET', 'the HTTP/2 connection ended');
+
+/** The two bodies of one request. */
+export class RequestStream extends Stream {
+  private readonly request: Http2Stream;
+  private readonly wire: Stream;
+
+  constructor(request: Http2Stream, wire: Stream) {
+    super();
+    this.request = request;
+    this.wire = wire;
+    request.pause();
+    request.on('data', (bytes: Buffer) => {
+      try {
+        this.deliver(bytes);
+      } catch (error) {
+        this.abort(asError(error));
+      }
+    });
+    // Node ends both directions of a stream that was reset, which must not pass for a clean end.
+    request.on('end', () => (request.rstCode || request.destroyed ? this.abort() : this.deliverEnd()));
+    request.on('aborted', () => request.rstCode && this.abort());
+    request.on('drain', () => this.drained());
+    request.on('finish', () => request.aborted || this.endSent());
+    request.on('error', (cause) => this.abort(new NetError('ECONNRESET', 'the HTTP/2 stream was reset', { cause })));
+    request.on('close', () => this.lost());
+  }
+
+  override get writeOverhead(): number {
+    return this.wire.writeOverhead + FRAME_HEADER_BYTES;
+  }
+
+  override limitUnsent(bytes: number): void {
+    this.wire.limitUnsent(bytes);
+  }
+
+  protected send(bytes: Buffer): boolean {
+    return this.begin() && this.request.write(Buffer.from(bytes));
+  }
+
+  protected sendEnd(): void {
+    if (this.begin()) this.request.end();
+  }
+
+  protected setReading(reading: boolean): void {
+    if (reading) this.request.resume();
+    else this.request.pause();
+  }
+
+  protected release(error: Error | undefined): void {
+    const { request } = this;
+    // `close` with a code would send a clean end first.
+    if (error) request.destroy(error);
+    else if (!request.readableEnded || !request.writableEnded) request.destroy();
+  }
+
+  /** A server answers only with its first bytes: until then, the request can still become the site's. */
+  private begin(): boolean {
+    const request = this.request as Partial<ServerHttp2Stream>;
+    if (request.destroyed || request.closed) return false;
+    if (!request.headersSent) request.respond?.({ ':status': 200, 'cache-control': 'no-store' });
+    return true;
+  }
+}

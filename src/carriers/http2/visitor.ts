@@ -1,0 +1,62 @@
+// A visitor's HTTP/2 request, put to the site in HTTP/1.1.
+import { type IncomingHttpHeaders, type OutgoingHttpHeaders, request as sendRequest } from 'node:http';
+import type { ServerHttp2Stream } from 'node:http2';
+import { toDuplex } from '../../net/duplex.ts';
+import { discard } from '../../net/gather.ts';
+import type { Stream } from '../../net/stream.ts';
+
+const HOP_BY_HOP = /^(:.*|connection|keep-alive|proxy-connection|te|transfer-encoding|upgrade|http2-settings)$/;
+
+const endToEnd = (headers: IncomingHttpHeaders): OutgoingHttpHeaders =>
+  Object.fromEntries(Object.entries(headers).filter(([name]) => !HOP_BY_HOP.test(name)));
+
+const canRespond = (request: ServerHttp2Stream): boolean =>
+  !request.destroyed && !request.closed && !request.headersSent;
+
+/** An answer without a body. `bodies` is the request's stream. */
+export function decline(request: ServerHttp2Stream, bodies: Stream, status: number): void {
+  if (canRespond(request)) request.respond({ ':status': status }, { endStream: true });
+  bodies.end();
+  discard(bodies);
+}
+
+/** `site` is a connection for this request alone. */
+export function askSite(request: ServerHttp2Stream, headers: IncomingHttpHeaders, bodies: Stream, site: Stream): void {
+  const { ':method': method, ':path': path, ':authority': host = headers.host } = headers as Record<string, string>;
+  const fields = { host: host ?? '', ...endToEnd(headers) };
+  if (!request.endAfterHeaders && !headers['content-length']) Object.assign(fields, { 'transfer-encoding': 'chunked' });
+  const visitor = toDuplex(bodies).on('error', () => site.abort());
+  const socket = toDuplex(site).on('error', () => {});
+  visitor.on('close', () => site.close());
+
+  function fail(status: number): void {
+    site.abort();
+    if (canRespond(request)) decline(request, bodies, status);
+    else if (!visitor.writableEnded) bodies.abort();
+  }
+
+  try {
+    const asked = sendRequest({ method, path, headers: fields, createConnection: () => socket }, (answer) => {
+      try {
+        request.respond({ ...endToEnd(answer.headers), ':status': answer.statusCode });
+      } catch {
+        return fail(502);
+      }
+      // Node has ended the response itself where it may have no body.
+      if (request.writableEnded) visitor.end();
+      else answer.pipe(visitor);
+      answer.on('error', () => fail(502)).resume();
+    });
+    let isAnswered = false;
+    asked.once('response', () => {
+      isAnswered = true;
+    });
+    asked.on('error', () => {});
+    asked.on('close', () => (isAnswered ? visitor.unpipe(asked).resume() : fail(502)));
+    // A site may answer before any of the body has come.
+    asked.flushHeaders();
+    visitor.pipe(asked);
+  } catch {
+    fail(400);
+  }
+}
