@@ -28,7 +28,7 @@ export function hostKeyOf(file: Buffer): HostKey {
   return { key, fingerprint: fingerprintOf(key.getPublicSSH()) };
 }
 
-function generate(): Buffer {
+export function generateHostKey(): Buffer {
   for (;;) {
     const text = utils.generateKeyPairSync('ed25519').private;
     // ssh2 cannot read back about one in 150 of its own keys.
@@ -37,10 +37,10 @@ function generate(): Buffer {
 }
 
 async function readOrMake(stateFolder: string | undefined): Promise<HostKey> {
-  if (stateFolder === undefined) return hostKeyOf(generate());
+  if (stateFolder === undefined) return hostKeyOf(generateHostKey());
   const path = join(stateFolder, HOST_KEY_FILE);
   try {
-    if (!existsSync(path)) await replacePrivately(path, generate());
+    if (!existsSync(path)) await replacePrivately(path, generateHostKey());
     return hostKeyOf(readFileSync(path));
   } catch (error) {
     // A new key would lock out every client, so a damaged one is left for its owner to restore.
