@@ -114,6 +114,8 @@ test('direct still carries other streams and datagrams', async () => {
 });
 
 test("beside a link it goes before the link's TLS", () => {
-  const { carriers } = expandOutbound({ link: 'https://ann:secret@target.test', carriers: [{ type: 'split' }] });
-  expect(carriers.map(({ type }) => type)).toEqual(['split', 'tls']);
+  for (const link of ['https://ann:secret@target.test', 'ss://aes-256-gcm:secret@target.test:443/?carrier=tls']) {
+    const { carriers } = expandOutbound({ link, carriers: [{ type: 'split' }] });
+    expect(carriers.map(({ type }) => type)).toEqual(['split', 'tls']);
+  }
 });

@@ -55,7 +55,12 @@ export const tlsClient = z.strictObject({
   ...trustFields,
   alpn: alpn.optional().describe('The protocols to offer. Default: what the carrier inside speaks.'),
   fingerprint: z
-    .enum(['chrome-like'], 'this runtime cannot send an exact browser hello: the nearest is "chrome-like"')
+    .string()
+    .refine(
+      (name) => name === 'chrome-like',
+      'this runtime cannot send an exact browser hello: the nearest is "chrome-like"',
+    )
+    .meta({ enum: ['chrome-like'] })
     .optional()
     .describe("Brings the ClientHello near to Chrome's. It can still be told apart. Default: Node's own."),
 });
