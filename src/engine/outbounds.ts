@@ -1,7 +1,7 @@
 // From the outbounds of a config to dialers.
 import type { Context } from '../base/context.ts';
 import { at, ConfigError, type ConfigPath, UsageError, unknownName } from '../base/errors.ts';
-import { carryDialer } from '../carriers/index.ts';
+import { carryDialer, runsPlugin } from '../carriers/index.ts';
 import { expandOutbound } from '../config/links.ts';
 import type { Config, TypedOutboundOptions } from '../config/schema.ts';
 import { multiplexes } from '../config/sessions.ts';
@@ -93,8 +93,8 @@ export function readOutbounds(config: Config): Outbounds {
   return outbounds;
 }
 
-function refuseBypass(options: Dialled, { steeredBy }: Ground): void {
-  if (steeredBy && 'carriers' in options && options.carriers?.some(({ type }) => type === 'plugin')) {
+async function refuseBypass(options: Dialled, { steeredBy }: Ground): Promise<void> {
+  if (steeredBy && 'carriers' in options && (await runsPlugin(options.carriers ?? [], 'client'))) {
     throw new UsageError(`a plugin opens its own sockets, and would bypass "${steeredBy}": remove one of the two`);
   }
 }
@@ -166,7 +166,7 @@ export class OutboundGraph {
       logFields: { outbound: name },
     };
     const build = async (context: Context): Promise<Way & Pick<Outbound, 'start' | 'close'>> => {
-      refuseBypass(options, ground);
+      await refuseBypass(options, ground);
       const inner = await (options.type === 'dynamic'
         ? this.dynamic(options, own, ground.dialer, context)
         : create(options, ground.dialer, members, context));

@@ -4,7 +4,17 @@ import { END, KEEP, NEW, writeMuxFrame } from '../../src/carriers/websocket/mux-
 import { formatAddress } from '../../src/net/address.ts';
 import { refusalOf, translated } from '../helpers/dialects.ts';
 import { start, startClient, startServer } from '../helpers/engine.ts';
-import { eventually, seededBytes, tcpClient, tcpEcho, tcpServer, udpEcho, udpPeer, watch } from '../helpers/net.ts';
+import {
+  closedPort,
+  eventually,
+  seededBytes,
+  tcpClient,
+  tcpEcho,
+  tcpServer,
+  udpEcho,
+  udpPeer,
+  watch,
+} from '../helpers/net.ts';
 import { PROXY, socks5Associate, socks5Connect } from '../helpers/socks.ts';
 
 const KEY = { method: 'aes-256-gcm', password: 'a password that is long' };
@@ -201,6 +211,15 @@ describe("Outline's files", () => {
   test('services share a web server', async () => {
     const { config } = await translated(serverFile(':9000', [listener('stream', '/a')], [listener('packet', '/b')]));
     expect(Object.values(config.inbounds).map(({ network }) => network)).toEqual(['tcp', 'udp']);
+    // Inbounds share a port by their `listen`, which port 0 cannot say.
+    const address = await closedPort();
+    for (const inbound of Object.values(config.inbounds)) {
+      Object.assign(inbound, { listen: formatAddress(address), allowPrivate: true });
+    }
+    await start(config);
+    const proxy = (await startClient(address, { ...KEY, ...ws({ path: '/a', packetPath: '/b' }) })).address('proxy');
+    await expectEcho(proxy);
+    await expectDatagrams(proxy);
   });
 
   test('the dial address, the name in TLS and the host are apart', async () => {
