@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the programs that the interop suite, the recorder and the benchmark run. What is there already is left alone.
-# Usage: install-peers.sh [debian] [outline] [rust]     (default: all three)
+# Usage: install-peers.sh [debian] [blinksocks] [outline] [rust]     (default: all)
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
@@ -9,6 +9,7 @@ debian_tools=(chromium curl dnsutils iproute2 microsocks pebble)
 debian_unpacked=(nginx shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
 outline_module=github.com/Jigsaw-Code/outline-ss-server
 outline_version=v1.9.2
+blinksocks_version=3.3.0
 rust_version=1.25.0
 rust_features='logging multi-threaded server local local-tunnel local-socks4'
 rust_features+=' aead-cipher aead-cipher-extra aead-cipher-2022 stream-cipher'
@@ -64,11 +65,19 @@ install_rust() {
     --no-default-features --features "$rust_features" --bin ssserver --bin sslocal
 }
 
-(($# > 0)) || set -- debian outline rust
+install_blinksocks() {
+  local folder=$cache/blinksocks-$blinksocks_version
+  if [[ $(readlink -e "$cache/bin/blinksocks") == "$folder"/* ]]; then return; fi
+  need npm blinksocks
+  npm install --silent --prefix "$folder" --ignore-scripts --no-audit --no-fund "blinksocks@$blinksocks_version"
+  ln -sf "$folder/node_modules/.bin/blinksocks" "$cache/bin/blinksocks"
+}
+
+(($# > 0)) || set -- debian outline rust blinksocks
 for group; do
   case $group in
-    debian | outline | rust) "install_$group" ;;
-    *) echo "install-peers: unknown group \"$group\": use debian, outline or rust" >&2; exit 2 ;;
+    debian | blinksocks | outline | rust) "install_$group" ;;
+    *) echo "install-peers: unknown group \"$group\": use debian, blinksocks, outline or rust" >&2; exit 2 ;;
   esac
   echo "install-peers: $group is ready"
 done
