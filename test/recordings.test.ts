@@ -55,7 +55,9 @@ function readRecording(file) {
   return { file, ...JSON.parse(readFileSync(new URL(file, RECORDINGS), 'utf8'), revive) };
 }
 
-const recordings = readdirSync(RECORDINGS).map(readRecording);
+const recordings = readdirSync(RECORDINGS)
+  .filter((file) => file.endsWith('.json'))
+  .map(readRecording);
 
 /** The session id in a 2022 client's datagram. */
 function sessionId({ method, password }, datagram) {
