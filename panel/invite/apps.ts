@@ -37,6 +37,7 @@ export function guessPlatform({ userAgent, maxTouchPoints }: Navigator): Platfor
 
 /** Before the `@` is `cipher:password`, in base64 but for the 2022 ciphers. */
 function suitsOutline(key: string): boolean {
+  if (/[?&]plugin=/.test(key)) return false;
   const encoded = /^ss:\/\/([\w-]+)=*@/.exec(key)?.[1];
   if (encoded === undefined) return key.startsWith('ssconf:');
   return OUTLINE_CIPHERS.test(atob(encoded.replaceAll('-', '+').replaceAll('_', '/')));

@@ -99,7 +99,7 @@ function Steps({ accessUrl, onForget }: { accessUrl: string; onForget(): void })
             Open in the app
           </a>
           <CopyField label="Or paste this key" text={accessUrl} />
-          {/[?&]shape=/.test(accessUrl) && (
+          {/[?&](shape|carrier|pin)=/.test(accessUrl) && (
             <p class="notice">
               This key asks for its traffic to be disguised, which {app.name} does not do. Ask whoever invited you for
               the program that does.

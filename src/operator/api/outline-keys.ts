@@ -2,7 +2,7 @@
 import { type OpenAPIHono, z } from '@hono/zod-openapi';
 import { UsageError } from '../../base/errors.ts';
 import { addKey, changeKey, NoSuchKey, removeKey } from '../keys.ts';
-import { linkOf } from '../links.ts';
+import { plainLinkOf } from '../links.ts';
 import type { DataLimit, Key } from '../model.ts';
 import type { Operator } from '../operator.ts';
 import { DONE, INVALID, jsonBody, jsonReply, NO_KEY, TAKEN } from './replies.ts';
@@ -50,7 +50,7 @@ export function addOutlineKeyRoutes(app: OpenAPIHono, operator: Operator): void 
     return (key) => {
       const { id, name, password, port = node.port, method } = key;
       const dataLimit = key.dataLimit && { bytes: key.dataLimit.bytes };
-      return { id, name, password, port, method, dataLimit, accessUrl: marked(linkOf(key, node, settings)) };
+      return { id, name, password, port, method, dataLimit, accessUrl: marked(plainLinkOf(key, node, settings)) };
     };
   }
 
