@@ -9,7 +9,7 @@ const testTimeout = 60_000;
 export default defineConfig(({ mode }) => ({
   test:
     mode === 'record'
-      ? { include: ['test/interop/record.ts'], testTimeout }
+      ? { include: ['test/interop/record.ts', 'test/interop/brook/record.ts'], testTimeout }
       : {
           maxWorkers: 2,
           reporters,
