@@ -39,7 +39,7 @@ const inbound = z.discriminatedUnion(
   extendEach([...INBOUND_SCHEMAS, dnsInbound], { carriers: serverCarriers.optional(), fallback: fallback.optional() }),
 );
 
-const link = z.string().describe('A link such as ss://…, ssconf://…, socks5://…, http://… or https://….');
+const link = z.string().describe('A link such as ss://…, brook://…, ssconf://…, socks5://…, http://… or https://….');
 
 const typedOutbound = z.discriminatedUnion('type', [
   directOutbound,
