@@ -265,7 +265,7 @@ async function create(
       context,
     );
   }
-  const outer = { ...context, via: ground, server: parseAddress(options.server) };
+  const outer = { ...context, via: ground, server: parseAddress(options.server), protocol: options.type };
   const { via, layers } = await at(['carriers'], () => carryDialer(options.carriers ?? [], outer));
   const protocol = await createOutbound(options, { ...context, via });
   const streams: Outbound = multiplexes(options)

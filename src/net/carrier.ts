@@ -6,6 +6,8 @@ import type { Inbound, InboundContext } from './inbound.ts';
 export interface CarrierContext extends OutboundContext {
   /** The one address that the protocol will dial. */
   readonly server: Address;
+  /** The type of the outbound that rides it. */
+  readonly protocol?: string;
 }
 
 export interface Carrier<ClientOptions, ServerOptions> {

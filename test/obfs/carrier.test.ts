@@ -5,6 +5,7 @@ import { carriersOfObfsPlugin } from '../../src/carriers/obfs/plugin-options.ts'
 import { ObfsStream } from '../../src/carriers/obfs/stream.ts';
 import { tlsClient, tlsServer } from '../../src/carriers/obfs/tls.ts';
 import { IGNORE, Stream } from '../../src/net/stream.ts';
+import { translated } from '../helpers/dialects.ts';
 import { startChain, startHop } from '../helpers/hops.ts';
 import { eventually, seededBytes, tcpClient, tcpServer, udpEcho, watch } from '../helpers/net.ts';
 import { authority, socks5Associate } from '../helpers/socks.ts';
@@ -111,4 +112,13 @@ test("the plugin's options become a carrier, unless only the program can honour 
   const failovers = [];
   expect(carriersOfObfsPlugin('obfs=tls;failover=127.0.0.1:80', (to) => failovers.push(to))).toHaveLength(1);
   expect(failovers).toEqual(['127.0.0.1:80']);
+});
+
+test("a libev server's failover becomes its fallback", async () => {
+  const key = { password: 'hunter2', method: 'aes-256-gcm' };
+  const plugin = { plugin: 'obfs-server', plugin_opts: 'obfs=tls;failover=127.0.0.1:8443' };
+  const { config } = await translated({ server: '127.0.0.1', server_port: 8388, ...key, ...plugin });
+  expect(Object.values(config.inbounds)).toMatchObject([
+    { carriers: [{ type: 'obfs', mode: 'tls' }], fallback: '127.0.0.1:8443' },
+  ]);
 });

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Counters } from '../../src/base/counters.ts';
 import { carryDialer } from '../../src/carriers/index.ts';
 import { requireBinding } from '../../src/carriers/quic/host.ts';
@@ -22,8 +22,8 @@ async function startQuic(names?, more = {}) {
   return { ...hop, inbound, outbound, cert, pem: String(pems.cert) };
 }
 
-async function dialerTo(server, options, via = createDirect(fakeResolver({}))) {
-  const context = { log: memoryLog(), counters: new Counters(), readFile: readFileSync, server, via };
+async function dialerTo(server, options, via = createDirect(fakeResolver({})), protocol?) {
+  const context = { log: memoryLog(), counters: new Counters(), readFile: readFileSync, server, via, protocol };
   const { via: dialer, layers } = await carryDialer([{ type: 'quic', ...options }], context);
   onTestFinished(() => layers[0].close());
   return dialer;
@@ -124,6 +124,20 @@ test('more streams than one connection allows, at once and in turn, ended and ab
     await application.rest();
   }
   for (let round = 0; round < 5; round++) await Promise.all(Array.from({ length: 80 }, visit));
+});
+
+test('streams share a connection, unless told not to or the protocol is Brook', async () => {
+  const { address, cert } = await startQuic();
+  const direct = createDirect(fakeResolver({}));
+  const counts = [];
+  for (const [options, protocol] of [[{}], [{ shared: false }], [{}, 'brook']]) {
+    const openPackets = vi.fn((dialOptions) => direct.openPackets(dialOptions));
+    const dialer = await dialerTo(address, { ca: cert, ...options }, { openPackets }, protocol);
+    const streams = await Promise.all([dialer.connect(address, {}), dialer.connect(address, {})]);
+    for (const stream of streams) stream.abort();
+    counts.push(openPackets.mock.calls.length);
+  }
+  expect(counts).toEqual([1, 2, 2]);
 });
 
 test('a stream outlasts a reload, and one that makes no request meets the deadline', async () => {

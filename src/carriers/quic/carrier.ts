@@ -35,7 +35,9 @@ export function wrapDialer(options: QuicClientOptions, context: CarrierContext):
     ca: options.ca === undefined ? options.caText : String(context.readFile(options.ca)),
   };
   const name = verifiesChain ? serverName : undefined;
-  return createDialer({ server, settings, pin, name, log, openWire: () => openPackets({}) });
+  // Brook's server closes the whole connection when one of its streams ends.
+  const isShared = options.shared ?? context.protocol !== 'brook';
+  return createDialer({ server, settings, pin, name, log, openWire: () => openPackets({}) }, isShared);
 }
 
 export async function wrapInbound(

@@ -34,7 +34,7 @@ function openPackets(route: Route): PacketConn {
   };
 }
 
-export function createDialer(route: Route): Outbound {
+export function createDialer(route: Route, isShared: boolean): Outbound {
   const pool = new Set<ClientLink>();
   let isClosed = false;
 
@@ -55,7 +55,7 @@ export function createDialer(route: Route): Outbound {
       if (cancellation?.reason) throw cancellation.reason;
       const link = pick();
       const release = link.hold();
-      if (isClosed) link.retire();
+      if (isClosed || !isShared) link.retire();
       let unlink: (() => void) | undefined;
       try {
         await new Promise((resolve, reject) => {

@@ -15,6 +15,7 @@ export class QuicStream extends Stream {
   private isBlocked = false;
   private isReading = false;
   private uncredited = 0;
+  private isEnding = false;
   private isDone = false;
 
   constructor(link: Link, id: number) {
@@ -43,7 +44,8 @@ export class QuicStream extends Stream {
     } else if (kind === Kind.End) this.deliverEnd();
     else if (kind === Kind.Done) {
       this.isDone = true;
-      this.endSent();
+      if (this.isEnding) this.endSent();
+      else if (this.isBlocked) this.drained();
     } else this.abort(new NetError('ECONNRESET', 'the QUIC stream was reset'));
   }
 
@@ -52,6 +54,11 @@ export class QuicStream extends Stream {
   }
 
   protected send(bytes: Buffer): boolean {
+    if (this.isDone) {
+      // As in TCP, a write after the peer's close brings a reset, but here not before its last bytes are delivered.
+      if (this.ended) this.abort();
+      return !this.closed;
+    }
     for (let at = 0; at < bytes.length; at += MAX_MESSAGE_BYTES) {
       this.link.tell(Kind.Data, this.id, bytes.subarray(at, at + MAX_MESSAGE_BYTES));
     }
@@ -61,7 +68,9 @@ export class QuicStream extends Stream {
   }
 
   protected sendEnd(): void {
-    this.link.tell(Kind.End, this.id);
+    this.isEnding = true;
+    if (this.isDone) this.endSent();
+    else this.link.tell(Kind.End, this.id);
   }
 
   protected setReading(reading: boolean): void {

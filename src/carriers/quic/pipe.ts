@@ -23,7 +23,7 @@ export const Kind = {
   /** Body: u32, bytes of Data that have been passed on. */
   Credit: 9,
   End: 10,
-  /** From the child: both ways have ended, and the peer has acknowledged all. */
+  /** From the child: the peer has ended, and has acknowledged all or takes no more. */
   Done: 11,
   /** To the child: end, and read no more. */
   Leave: 12,

@@ -13,6 +13,10 @@ export const quicClient = z.strictObject({
   type: z.literal('quic'),
   ...trustFields,
   alpn: alpn.describe('The protocols to offer. Default: h3.'),
+  shared: z
+    .boolean()
+    .optional()
+    .describe('Whether streams share connections. Default: true, except for Brook, whose server cannot bear it.'),
 });
 
 export type QuicServerOptions = z.infer<typeof quicServer>;

@@ -2,7 +2,7 @@
 import { messageOf } from '../../../base/errors.ts';
 import type { Address } from '../../../net/address.ts';
 import { Kind, type Pipe } from '../pipe.ts';
-import { Lane } from './lane.ts';
+import { ABORTED, Lane } from './lane.ts';
 import { type Native, NOWHERE } from './quiche.ts';
 
 const KEEP_ALIVE_MS = 10_000;
@@ -52,7 +52,8 @@ export class Connection {
   }
 
   close(): void {
-    this.attempt(() => this.native.close(true, 0, scratch.subarray(0, 0)));
+    // The code 0 would tell the peer that its streams are complete.
+    this.attempt(() => this.native.close(true, this.lanes.size > 0 ? ABORTED : 0, scratch.subarray(0, 0)));
   }
 
   onMessage(kind: number, stream: number, body: Buffer): void {
@@ -106,8 +107,9 @@ export class Connection {
       this.side.transmit(scratch.subarray(0, sent[0]), sent[1].to);
     }
     clearTimeout(this.timer);
-    if (native.isClosed() || native.isDraining()) this.end(this.cause());
-    else {
+    if (native.isClosed() || native.isDraining()) {
+      if (!this.isStillDelivering()) this.end(this.cause());
+    } else {
       const ms = native.timeout();
       // The binding rounds down.
       if (ms !== null) this.timer = setTimeout(() => this.attempt(() => native.onTimeout()), ms + 1);
@@ -134,10 +136,24 @@ export class Connection {
     for (let length = native.dgramRecv(scratch); length !== null; length = native.dgramRecv(scratch)) {
       if (!pipe.isCongested) pipe.send(Kind.Datagram, id, 0, scratch.subarray(0, length));
     }
-    if (!this.side.isServer && !this.isCrowded && native.peerStreamsLeftBidi() < FEW_STREAMS) {
-      this.isCrowded = true;
-      pipe.send(Kind.Crowded, id);
+    if (native.peerStreamsLeftBidi() < FEW_STREAMS) this.noteCrowded();
+  }
+
+  /** Brook ends a stream by closing its connection, while a slow reader here may be far behind. */
+  private isStillDelivering(): boolean {
+    const error = this.native.peerError();
+    if (!error?.isApp || error.errorCode !== 0) return false;
+    for (const [stream, lane] of this.lanes) {
+      lane.conclude();
+      if (lane.isOver) this.lanes.delete(stream);
     }
+    if (this.lanes.size > 0) this.noteCrowded();
+    return this.lanes.size > 0;
+  }
+
+  private noteCrowded(): void {
+    if (!this.side.isServer && !this.isCrowded) this.pipe.send(Kind.Crowded, this.id);
+    this.isCrowded = true;
   }
 
   private cause(): string {

@@ -4,7 +4,7 @@ import { creditOf, Kind, NOTHING, WINDOW_BYTES } from '../pipe.ts';
 import { type Native, quiche } from './quiche.ts';
 
 /** Our code for an abort. Peers stop a stream with 0 when they have merely finished with it. */
-const ABORTED = 1;
+export const ABORTED = 1;
 const scratch = Buffer.allocUnsafeSlow(64 * 1024);
 /** The binding wants memory behind even an empty view. */
 const EMPTY = scratch.subarray(0, 0);
@@ -79,6 +79,13 @@ export class Lane {
     }
     if (this.isStopped) this.windDown();
     if (this.isLeaving && this.outgoing === 'ended' && !this.isOver) this.leave();
+  }
+
+  /** The peer has closed the connection in good order. That ends the stream, after all that has come. */
+  conclude(): void {
+    if (this.isOver || this.native.streamReadable(this.id)) return;
+    if (!this.hasReadAll) this.tell(Kind.End);
+    this.finish();
   }
 
   reset(): void {

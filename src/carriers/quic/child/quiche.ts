@@ -12,6 +12,7 @@ export interface Native {
   streamSend(id: number, bytes: Uint8Array, fin: boolean): number | null;
   streamShutdown(id: number, direction: number, code: number): void;
   streamCapacity(id: number): number;
+  streamReadable(id: number): boolean;
   readable(): Iterable<number>;
   peerStreamsLeftBidi(): number;
   dgramRecv(out: Uint8Array): number | null;
@@ -27,7 +28,7 @@ export interface Native {
   isClosed(): boolean;
   isTimedOut(): boolean;
   localError(): { errorCode: number } | null;
-  peerError(): { errorCode: number } | null;
+  peerError(): { errorCode: number; isApp: boolean } | null;
 }
 
 export interface Header {

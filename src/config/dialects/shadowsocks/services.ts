@@ -1,5 +1,6 @@
 // Servers and clients as libev, shadowsocks-rust and OpenWrt all describe them, added to one native config.
 import type { ConfigPath } from '../../../base/errors.ts';
+import { carriersOfObfsPlugin, isObfsPlugin } from '../../../carriers/obfs/plugin-options.ts';
 import type { PluginClientOptions, PluginOptions } from '../../../carriers/plugin/schema.ts';
 import { type Address, formatAddress } from '../../../net/address.ts';
 import type { ProxyInboundOptions } from '../../../protocols/proxy/schema.ts';
@@ -55,6 +56,17 @@ export function pluginOf(settings: {
 }): PluginOptions[] | undefined {
   const { plugin: program, plugin_opts: options, plugin_args: args } = settings;
   return program === undefined ? undefined : [{ type: 'plugin', program, options, args }];
+}
+
+/** obfs-server's `failover` is the inbound's `fallback`. */
+function withFailover(carriers: ServerOptions['carriers']): Pick<ServerOptions, 'carriers' | 'fallback'> {
+  const [first] = carriers ?? [];
+  if (first?.type !== 'plugin' || !isObfsPlugin(first.program) || first.args?.length) return { carriers };
+  let fallback: string | undefined;
+  const own = carriersOfObfsPlugin(first.options, (address) => {
+    fallback = address;
+  });
+  return fallback ? { carriers: own, fallback } : { carriers };
 }
 
 /** Neither program asks for an association before it relays a datagram. */
@@ -180,7 +192,8 @@ export class Services {
     const listed = [...keys].map(([id, { options }]) => ({ id, ...options }));
     const carriers = rest.network === 'udp' ? undefined : rest.carriers;
     if (rest.carriers && !carriers) this.into.warn([...at, 'plugin'], 'this has no effect: a plugin carries no UDP');
-    const options = { type: 'shadowsocks', listen: formatAddress(listen), ...rest, carriers, keys: listed } as const;
+    const way = withFailover(carriers);
+    const options = { type: 'shadowsocks', listen: formatAddress(listen), ...rest, ...way, keys: listed } as const;
     const name = this.addInbound(`port-${listen.port}`, options, at);
     this.into.trace(['inbounds', name, 'listen'], [...at, 'server_port']);
     this.into.trace(['inbounds', name, 'carriers'], [...at, 'plugin']);
