@@ -4,9 +4,9 @@
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
-debian_tools=(chromium curl dnsutils iproute2 microsocks pebble)
-# Installing libev, nginx or Unbound would start a server, and libev's plugins depend on it. So these are only unpacked.
-debian_unpacked=(nginx shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
+debian_tools=(chromium curl dnsutils iproute2 microsocks openssh-client pebble)
+# Installing libev, nginx, sshd or Unbound would start a server, and libev's plugins depend on it. So these are only unpacked.
+debian_unpacked=(nginx openssh-server shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
 outline_module=github.com/Jigsaw-Code/outline-ss-server
 outline_version=v1.9.2
 blinksocks_version=3.3.0
@@ -36,17 +36,17 @@ has_debian_tools() {
 
 install_debian() {
   need apt-get shadowsocks-libev
-  if has_debian_tools && [[ -x $cache/bin/nginx && -x $cache/bin/unbound ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
+  if has_debian_tools && [[ -x $cache/bin/nginx && -x $cache/bin/sshd && -x $cache/bin/unbound ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
   apt_as_root update
   has_debian_tools || apt_as_root install "${debian_tools[@]}"
   apt-get -qq download "${debian_unpacked[@]}"
   local package libraries=()
   for package in *.deb; do
-    libraries+=("$(dpkg-deb --field "$package" Depends | sed -E 's/, (shadowsocks-libev|nginx-common)[^,]*//g')")
+    libraries+=("$(dpkg-deb --field "$package" Depends | sed -E 's/, (shadowsocks-libev|nginx-common|openssh-|runit-helper|ucf)[^,]*//g')")
     dpkg-deb --extract "$package" unpacked
   done
   apt_as_root satisfy "${libraries[@]}"
-  install unpacked/usr/bin/* unpacked/usr/sbin/nginx unpacked/usr/sbin/unbound "$cache/bin"
+  install unpacked/usr/bin/* unpacked/usr/sbin/nginx unpacked/usr/sbin/sshd unpacked/usr/sbin/unbound "$cache/bin"
 }
 
 install_outline() {

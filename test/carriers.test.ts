@@ -27,3 +27,6 @@ for (const mode of ['http', 'tls']) {
 }
 
 carrierSuite({ name: 'http2 in tls', carriers: () => inTls([{ type: 'http2', path: '/sync' }]) });
+
+const OSSH = [{ type: 'ossh', keyword: 'secret' }];
+carrierSuite({ name: 'ossh', carriers: () => ({ server: OSSH, client: OSSH }) });

@@ -90,7 +90,7 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
 export function addConnect(program: Command): void {
   acceptLink(
     acceptAllows(program.command('connect')),
-    'an ss://, brook://, socks5://, http:// or https:// link, or a dynamic key',
+    'an ss://, brook://, ssh://, socks5://, http:// or https:// link, or a dynamic key',
   )
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')
     .option('--listen <host:port>', 'where applications reach the proxy', '127.0.0.1:1080')

@@ -84,7 +84,7 @@ export function expandOutbound(options: OutboundOptions, allowedPlugins: readonl
   const proxy = parseProxyLink(link);
   if (!proxy)
     throw new UsageError(
-      'this is not a link that starts with ss://, brook://, socks5://, http://, https:// or ssconf://',
+      'this is not a link that starts with ss://, brook://, ssh://, socks5://, http://, https:// or ssconf://',
     );
   // Carriers beside an https link may say how TLS is verified, but cannot take it away.
   const { carriers = [] } = rest;

@@ -1,5 +1,5 @@
 // Connections as channels of a shared SSH connection, to a server whose key is known.
-import type { ConnectConfig, ServerHostKeyAlgorithm, Client as SshClient } from 'ssh2';
+import type { AnyAuthMethod, ConnectConfig, ServerHostKeyAlgorithm, Client as SshClient } from 'ssh2';
 import { at, UsageError } from '../../base/errors.ts';
 import { type Address, parseAddress } from '../../net/address.ts';
 import { Cancellation, withTimeout } from '../../net/cancellation.ts';
@@ -140,7 +140,7 @@ function algorithmsFor(type: string | undefined): ConnectConfig['algorithms'] {
 export function createOutbound(options: SshOutboundOptions, { via, readFile }: OutboundContext): Outbound {
   const { username, password, privateKey, passphrase } = options;
   const { fingerprint, type } = at(['hostKey'], () => parseHostKey(options.hostKey ?? ''));
-  const authHandler: Extract<ConnectConfig['authHandler'], unknown[]>[number][] = [];
+  const authHandler: AnyAuthMethod[] = [];
   if (privateKey !== undefined) {
     const key = at(['privateKey'], () => parsePrivateKey(readFile(privateKey), passphrase));
     authHandler.push({ type: 'publickey', username, key });
