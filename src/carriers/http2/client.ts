@@ -7,7 +7,7 @@ import { toDuplex } from '../../net/duplex.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Stream } from '../../net/stream.ts';
 import type { Http2ClientOptions } from './schema.ts';
-import { connectionLost, MAX_STREAMS, RequestStream, SESSION_OPTIONS, widenWindow } from './stream.ts';
+import { connectionLost, MAX_STREAMS, RequestStream, SESSION_OPTIONS, tendSession } from './stream.ts';
 
 /** Shorter than a server's default deadline, so that no request meets a connection that is just being closed. */
 const IDLE_MS = 30_000;
@@ -81,10 +81,9 @@ class Connection {
     if (wire.closed) throw wire.error ?? connectionLost();
     const socket = toDuplex(wire);
     const session = connect('https://localhost', { ...SESSION_OPTIONS, createConnection: () => socket });
-    widenWindow(session);
+    tendSession(session, socket);
     // Its streams get the error too.
     session.on('error', () => wire.abort());
-    socket.on('end', () => session.destroy(connectionLost()));
     session.on('close', () => {
       this.pool.delete(this);
       clearTimeout(this.idle);

@@ -15,7 +15,7 @@ import { gatherOpening, rewind, turnAway } from '../../net/opening.ts';
 import { streamPair } from '../../net/pipe.ts';
 import type { Stream } from '../../net/stream.ts';
 import type { Site } from '../site/site.ts';
-import { connectionLost, RequestStream, SESSION_OPTIONS, widenWindow } from './stream.ts';
+import { RequestStream, SESSION_OPTIONS, tendSession } from './stream.ts';
 import { askSite, decline } from './visitor.ts';
 
 const PREFACE = Buffer.from('PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n');
@@ -57,9 +57,8 @@ class Connection {
     const socket = toDuplex(wire);
     const session = performServerHandshake(socket, SESSION_OPTIONS);
     this.session = session;
-    widenWindow(session);
+    tendSession(session, socket);
     session.on('error', () => {});
-    socket.on('end', () => session.destroy(connectionLost()));
     session.on('stream', (request, headers) => this.accept(request as ServerHttp2Stream, headers));
   }
 

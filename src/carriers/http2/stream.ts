@@ -1,4 +1,5 @@
 import type { Http2Session, Http2Stream, ServerHttp2Stream } from 'node:http2';
+import type { Duplex } from 'node:stream';
 import { asError } from '../../base/errors.ts';
 import { NetError } from '../../net/errors.ts';
 import { Stream } from '../../net/stream.ts';
@@ -20,7 +21,16 @@ export const SESSION_OPTIONS = {
   },
 };
 
-export function widenWindow(session: Http2Session): void {
+const openStreams = new WeakMap<Http2Session, Set<RequestStream>>();
+
+/** What both ends do with a new session over `socket`. */
+export function tendSession(session: Http2Session, socket: Duplex): void {
+  const streams = new Set<RequestStream>();
+  openStreams.set(session, streams);
+  socket.prependListener('end', () => {
+    for (const stream of streams) stream.keepIfWhole();
+    session.destroy(connectionLost());
+  });
   session.once('connect', () => session.destroyed || session.setLocalWindowSize(CONNECTION_WINDOW_BYTES));
 }
 
@@ -30,11 +40,14 @@ export const connectionLost = (): Error => new NetError('ECONNRESET', 'the HTTP/
 export class RequestStream extends Stream {
   private readonly request: Http2Stream;
   private readonly wire: Stream;
+  private isDetached = false;
 
   constructor(request: Http2Stream, wire: Stream) {
     super();
     this.request = request;
     this.wire = wire;
+    const siblings = request.session && openStreams.get(request.session)?.add(this);
+    request.once('close', () => siblings?.delete(this));
     request.pause();
     request.on('data', (bytes: Buffer) => {
       try {
@@ -44,11 +57,11 @@ export class RequestStream extends Stream {
       }
     });
     // Node ends both directions of a stream that was reset, which must not pass for a clean end.
-    request.on('end', () => (request.rstCode || request.destroyed ? this.abort() : this.deliverEnd()));
-    request.on('aborted', () => request.rstCode && this.abort());
+    request.on('end', () => (request.rstCode || request.destroyed ? this.fail() : this.deliverEnd()));
+    request.on('aborted', () => request.rstCode && this.fail());
     request.on('drain', () => this.drained());
     request.on('finish', () => request.aborted || this.endSent());
-    request.on('error', (cause) => this.abort(new NetError('ECONNRESET', 'the HTTP/2 stream was reset', { cause })));
+    request.on('error', (cause) => this.fail(new NetError('ECONNRESET', 'the HTTP/2 stream was reset', { cause })));
     request.on('close', () => this.lost());
   }
 
@@ -58,6 +71,15 @@ export class RequestStream extends Stream {
 
   override limitUnsent(bytes: number): void {
     this.wire.limitUnsent(bytes);
+  }
+
+  /** The connection is ending, and Node would drop what a slow reader has not taken of a stream that is complete. */
+  keepIfWhole(): void {
+    const { request } = this;
+    if (!request.closed || request.rstCode || request.aborted || request.destroyed) return;
+    this.isDetached = true;
+    while (request.read() !== null);
+    this.deliverEnd();
   }
 
   protected send(bytes: Buffer): boolean {
@@ -78,6 +100,10 @@ export class RequestStream extends Stream {
     // `close` with a code would send a clean end first.
     if (error) request.destroy(error);
     else if (!request.readableEnded || !request.writableEnded) request.destroy();
+  }
+
+  private fail(error?: Error): void {
+    if (!this.isDetached) this.abort(error);
   }
 
   /** A server answers only with its first bytes: until then, the request can still become the site's. */
