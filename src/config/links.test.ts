@@ -25,8 +25,8 @@ test.each([
 ])('%j is read', (link, outbound) => expect(expandOutbound(link)).toEqual(outbound));
 
 test.each([
-  ['socks4://ann:hunter2@a.example:1', /starts with ss:\/\/, socks5/],
-  ['hunter2', /starts with ss:\/\/, socks5/],
+  ['socks4://ann:hunter2@a.example:1', /starts with ss:\/\/, .*socks5/],
+  ['hunter2', /starts with ss:\/\/, .*socks5/],
   ['socks5://ann:hunter2', /no valid server/],
   ['socks5://ann:hunter2@a.example:0', /no valid server/],
   ['socks5://ann:hunter2@2001:db8::1', /no valid server/],

@@ -62,7 +62,8 @@ export async function measureSpeed(tunnel: Dialer, url: URL, timeoutMs: number):
 
 export async function checkUdp(tunnel: Dialer, target: Address | undefined, timeoutMs: number): Promise<Finding> {
   if (!tunnel.openPackets) {
-    const advice = 'Calls and games need it. With a winnow server, "connect --mux" carries it inside the stream.';
+    const advice =
+      'Calls and games need it. For an ss:// link to a winnow server, "connect --mux" carries it inside the stream.';
     return { check: 'udp', status: 'warning', detail: 'this kind of link carries no UDP', advice };
   }
   if (!target) return { check: 'udp', status: 'unknown', detail: 'not tried', advice: 'Give --udp-target.' };

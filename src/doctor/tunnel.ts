@@ -105,9 +105,19 @@ export async function checkTunnel(server: Server, open: Open, targets: Targets, 
     if (codeOf(error) === 'EAUTH') {
       return note({ check: 'key', status: 'failed', detail: messageOf(error), advice: 'Ask for a new link.' });
     }
-    if (isAsked && session && codeOf(error) === 'EUNSUPPORTED') note(aboutSession(session, true));
+    const refusal = isAsked && session && 'error' in session ? session : undefined;
     // A refusal in words comes only to one who has the key.
-    if (isAsked && codeOf(error) === 'EUNSUPPORTED' && !/unanswered|not answer/.test(messageOf(error))) return;
+    if (
+      refusal &&
+      codeOf(refusal.error) === 'EUNSUPPORTED' &&
+      !/unanswered|not answer/.test(messageOf(refusal.error))
+    ) {
+      return note(aboutSession(refusal, true));
+    }
+    if (isAsked) {
+      const detail = 'no answer to a session, which is also how a server that is not winnow behaves';
+      note({ check: 'shaping', status: 'unknown', detail, advice: 'A link without a shape would tell.' });
+    }
     return explainSilence(server, error, targets, exam);
   }
 
