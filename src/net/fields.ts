@@ -60,7 +60,7 @@ export const inboundFields = {
     .boolean()
     .optional()
     .describe(
-      'Whether clients may reach loopback and private targets. Default: false for ssh, shadowsocks and for a proxy with carriers, else true.',
+      'Whether clients may reach loopback and private targets. Default: false for ssh, brook, shadowsocks and for a proxy with carriers, else true.',
     ),
   handshakeTimeout: delay.optional().describe('How long a client has to make a valid request. Default: 60s.'),
   socket: listenSocket.optional().describe('Options of the listening socket.'),
