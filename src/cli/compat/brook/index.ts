@@ -65,7 +65,8 @@ function printHelp(usage: string, name: string | undefined): void {
 export function readCommandLine(args: readonly string[]): { given: Given; name: string | undefined } {
   const given = new Given();
   const words = given.read(args, GLOBAL_FLAGS);
-  const [name, ...rest] = words[0] === 'help' || words[0] === 'h' ? [words[1], '--help'] : words;
+  const isHelp = words[0] === 'help' || words[0] === 'h';
+  const [name, rest] = isHelp ? [words[1], ['--help']] : [words[0], words.slice(1)];
   if (name !== undefined && !Object.hasOwn(ALL, name)) {
     const known = /^[a-z0-9]{1,16}(client|server)$|^(pac|test(socks5|brook)|ipcountry)$/.test(name);
     throw new UsageError(`winnow does not have Brook's command${known ? ` ${name}` : ' of that name'} (see --help)`);
