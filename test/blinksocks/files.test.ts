@@ -78,6 +78,10 @@ test('the last matching line of the ACL decides about a target', async () => {
   expect([(await app.rest()).length, banned.connections.length]).toEqual([0, 0]);
 });
 
+test('an empty ACL is refused', async () => {
+  expect(await refusalOf({ ...serverFile(linkOf(SEALED)), ...aclOf() })).toContain('this ACL is empty');
+});
+
 test('the ACL bans clients, and its speeds for a client and a target both hold', async () => {
   const acl = aclOf('10.0.0.0/8 1', '10.128.0.0/9 0 1K', 'a.test 0 2K 1M', 'b.test yes');
   const { config, warnings } = await translated({ ...serverFile(linkOf(SEALED)), ...acl });

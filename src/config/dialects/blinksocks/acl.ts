@@ -55,6 +55,8 @@ function parseLine(text: string): Line {
 }
 
 export function parseAcl({ text, origin }: Text, into: Translation): Line[] {
+  // A file that is being written must not lift every restriction.
+  if (text === '') into.refuse({ origin, line: 1, column: 1 }, 'this ACL is empty: write "* 0" if that is meant');
   const lines: Line[] = [];
   let skipped = 0;
   for (const [index, written] of text.split('\n').entries()) {
