@@ -2,6 +2,7 @@
 import { messageOf } from '../../../base/errors.ts';
 import type { Address } from '../../../net/address.ts';
 import { Kind, type Pipe } from '../pipe.ts';
+import { handshakeEnd } from './coalesced.ts';
 import { ABORTED, Lane } from './lane.ts';
 import { type Native, NOWHERE } from './quiche.ts';
 
@@ -48,7 +49,11 @@ export class Connection {
 
   /** quiche decrypts `packet` in place. */
   receive(packet: Buffer, from: Address): void {
-    if (packet.length > 0) this.attempt(() => this.native.recv(packet, { from, to: NOWHERE }));
+    // At a late Handshake packet quiche drops the rest of the datagram, where quic-go puts its first data.
+    const cut = handshakeEnd(packet);
+    for (const part of [packet.subarray(0, cut), packet.subarray(cut)]) {
+      if (part.length > 0) this.attempt(() => this.native.recv(part, { from, to: NOWHERE }));
+    }
   }
 
   close(): void {
