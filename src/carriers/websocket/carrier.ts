@@ -80,7 +80,7 @@ export function wrapInbound(options: WebSocketServerOptions, inner: Inbound, con
       const arrival = amendArrival(outer, { source, fallBack: undefined });
       if (claimed.path === packetPath) return servePackets(new MessageStream(wire, 'server'), arrival, inner, context);
       if (raw) return inner.acceptStream?.(wire, arrival);
-      const stream = new WebSocketStream(wire, 'server');
+      const stream = new WebSocketStream(wire, 'server', options.unmasked);
       if (mux && (await isMux(stream))) return acceptMux(stream, arrival, inner, context);
       if (!stream.closed) await inner.acceptStream?.(stream, arrival);
     },

@@ -67,6 +67,8 @@ const broken = (what: string): Error => new NetError('EPROTO', `a WebSocket fram
 
 /** Passes a payload on as it arrives, so it keeps one header and one control frame at most, whatever a frame claims. */
 export class FrameReader {
+  /** For a client that breaks the rule. */
+  takesUnmasked = false;
   private readonly sender: Role;
   private readonly sink: FrameSink;
   /** The start of a header, or of a control frame, that a read has cut. */
@@ -109,7 +111,9 @@ export class FrameReader {
     const short = second & 0x7f;
     const isMasked = second >= MASKED;
     const isControl = opcode === CLOSE || opcode === PING || opcode === PONG;
-    if (isMasked !== (this.sender === 'client')) throw broken(isMasked ? 'from a server is masked' : 'is not masked');
+    if (isMasked ? this.sender === 'server' : this.sender === 'client' && !this.takesUnmasked) {
+      throw broken(isMasked ? 'from a server is masked' : 'is not masked');
+    }
     if (isControl && (first < FIN || short > MAX_SHORT_BYTES)) throw broken('of control is long or in parts');
     if (!isControl && opcode !== (this.isFinal ? BINARY : CONTINUATION)) throw broken('is not binary, or out of turn');
 

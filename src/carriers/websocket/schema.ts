@@ -25,6 +25,7 @@ export const websocketServer = z.strictObject({
     .boolean()
     .optional()
     .describe("Accepts v2ray-plugin's mux beside plain streams. Default: true, except for a tunnel."),
+  unmasked: z.boolean().optional().describe('Accepts frames without a mask, as blinksocks sends. Default: false.'),
   trustedProxies: networks.optional().describe('The front proxies that may name the client. Default: none.'),
   clientHeader: headerName.optional().describe('Where they name it. Default: X-Forwarded-For.'),
 });

@@ -29,10 +29,11 @@ export class WebSocketStream extends Layer implements FrameSink {
   /** Only the latest ping is answered while the peer does not read, so that answers cannot pile up. */
   private unanswered: Buffer | undefined;
 
-  constructor(inner: Stream, role: Role) {
+  constructor(inner: Stream, role: Role, takesUnmasked = false) {
     super(inner);
     this.role = role;
     this.reader = new FrameReader(role === 'client' ? 'server' : 'client', this);
+    this.reader.takesUnmasked = takesUnmasked;
   }
 
   /** A write of under 126 bytes grows by two less. */

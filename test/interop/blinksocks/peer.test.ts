@@ -59,6 +59,5 @@ test.each(CASES)('$scheme: $chain', async ({ scheme, mux, udp, chain }) => {
     startPeer(clientFile(link, ourServer.port, theirClient.port), theirClient),
   ]);
   await expectTraffic(ourClient.address('local'), udp, false);
-  // Its WebSocket client masks no frame, which our carrier refuses.
-  if (!scheme.startsWith('ws')) await expectTraffic(theirClient, udp, true);
+  await expectTraffic(theirClient, udp, true);
 });

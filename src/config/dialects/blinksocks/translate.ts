@@ -74,7 +74,9 @@ async function addServer(into: Translation): Promise<void> {
   const advice = 'to refuse them, convert it with check --json and take out allowPrivate';
   into.warn(['service'], `as with the original, clients can reach loopback and private networks: ${advice}`);
   const shared = { ...chain, listen, allowPrivate: true, limits: ban.length > 0 ? { ban } : undefined };
-  const carriers: ServerCarrierOptions[] = [...inTls];
+  const carriers = inTls.map(
+    (each): ServerCarrierOptions => (each.type === 'websocket' ? { ...each, mux: false, unmasked: true } : each),
+  );
   if (hasTls) {
     const cert = neededFile(file.tls_cert, 'tls_cert', [], into);
     carriers.unshift({ type: 'tls', cert, key: neededFile(file.tls_key, 'tls_key', [], into) });
