@@ -11,6 +11,7 @@ const LAYERS = [
   'carriers',
   'shaping',
   'routing',
+  'device',
   'config',
   'engine',
   'operator',
