@@ -6,6 +6,7 @@ import type { Origin } from '../net/inbound.ts';
 import { ipFamily } from '../net/ip.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Match, RuleSet } from './rules/rule-set.ts';
+import type { Scripts } from './scripts/hooks.ts';
 import type { TargetPolicy } from './target-policy.ts';
 
 /** An outbound as it is shown to people. It holds no secret. */
@@ -33,6 +34,7 @@ export interface Way {
 /** What the running config says of routing. A reload replaces the whole. */
 export interface Routes {
   readonly rules: RuleSet;
+  readonly scripts?: Scripts;
   readonly resolver: Resolver;
   readonly ways: ReadonlyMap<string, Way>;
   readonly defaultWay: Way;
@@ -49,6 +51,8 @@ export interface Route {
   /** The object that was asked about, unless a rule rewrote it. */
   readonly target: Address;
   readonly permits: (dialled: Address) => boolean;
+  /** What a script has said of interception, if any has. */
+  readonly intercept?: boolean;
 }
 
 export interface SteeringParts {
