@@ -13,6 +13,10 @@ import type { Visit } from './visit.ts';
 export interface Origin {
   readonly source: Address;
   readonly key?: string;
+  /** What the client's socket is connected to, if that is not its target. It helps to find the program. */
+  readonly local?: Address;
+  /** The path of the local program, if it is known already. Otherwise `Steering.programOf` looks for it. */
+  readonly program?: string;
   /** A service outside has vouched for `key`, which is in no config. */
   readonly isExternal?: boolean;
   /** What it authenticated with. That can be revoked while its id lives on with another password. */
@@ -22,6 +26,8 @@ export interface Origin {
 /** Who asks, for where. */
 export interface Flow extends Origin {
   readonly target: Address;
+  /** From TLS SNI or HTTP Host, where `target` is an address. The rules see it, and the address is what is dialled. */
+  readonly name?: string;
   /** Whether the client's first bytes have come already. */
   readonly hasData?: boolean;
   /** The client's connection, if it carries this flow alone. */
@@ -60,6 +66,8 @@ export interface Router {
   /** Whether any outbound that this inbound can reach carries datagrams. */
   readonly carriesPackets: boolean;
   readonly counters: Counters;
+  /** Whether `flow.name` could change its way, and so is worth waiting for. */
+  wantsName(flow: Flow): boolean;
   connect(flow: Flow, cancellation: Cancellation): Promise<Stream>;
   /** Rejects with EUNSUPPORTED when the outbound cannot accept connections. */
   bind(flow: Flow, cancellation: Cancellation): Promise<Binding>;

@@ -56,6 +56,10 @@ export class InboundRouter implements Router, PacketParts {
     return false;
   }
 
+  wantsName(flow: Flow): boolean {
+    return this.steering.wantsName(flow);
+  }
+
   async connect(flow: Flow, cancellation: Cancellation): Promise<Stream> {
     let route: Route | undefined;
     try {

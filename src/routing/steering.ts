@@ -2,7 +2,7 @@
 import type { Log } from '../base/log.ts';
 import { type Address, formatAddress } from '../net/address.ts';
 import type { Dialer } from '../net/dialer.ts';
-import type { Origin } from '../net/inbound.ts';
+import type { Flow, Origin } from '../net/inbound.ts';
 import { ipFamily } from '../net/ip.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Match, RuleSet } from './rules/rule-set.ts';
@@ -91,6 +91,10 @@ export class Steering {
     return match instanceof Promise
       ? match.then((late) => this.follow(routes, late, target))
       : this.follow(routes, match, target);
+  }
+
+  wantsName({ target }: Flow): boolean {
+    return ipFamily(target.host) !== 0;
   }
 
   logAccess({ source, key }: Origin, target: Address, network: 'tcp' | 'udp', route: Route | undefined): void {

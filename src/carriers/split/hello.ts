@@ -1,12 +1,11 @@
-// A TLS record is [type 1][version 2][length 2][body]. The body of a ClientHello is [1][length 3][version 2][random 32],
-// then the session id, the ciphers, the compression methods and the extensions, each after its length.
+// A TLS record is [type 1][version 2][length 2][body].
 import { randomInt } from 'node:crypto';
+import { serverNameIn } from '../../net/server-name.ts';
 import type { SplitOptions } from './schema.ts';
 
 const HEADER_BYTES = 5;
 const MAX_BODY_BYTES = 16_384;
-const [HANDSHAKE, CLIENT_HELLO, SERVER_NAME] = [22, 1, 0];
-const SESSION_ID_AT = 38;
+const [HANDSHAKE, CLIENT_HELLO] = [22, 1];
 
 /** The length of the record that starts `bytes`, if it may be a ClientHello. Infinity while too few have come to tell. */
 export function helloLength(bytes: Buffer): number | undefined {
@@ -23,17 +22,8 @@ export function isWholeHello(record: Buffer): boolean {
 }
 
 function middleOfName(body: Buffer): number | undefined {
-  try {
-    let at = SESSION_ID_AT;
-    for (const width of [1, 2, 1]) at += width + body.readUIntBE(at, width);
-    at += 2;
-    while (body.readUInt16BE(at) !== SERVER_NAME) at += 4 + body.readUInt16BE(at + 2);
-    // [type 2][length 2][length of the list 2][kind 1][length 2][name]
-    const middle = at + 9 + (body.readUInt16BE(at + 7) >> 1);
-    return middle < body.length ? middle : undefined;
-  } catch {
-    return undefined;
-  }
+  const name = serverNameIn(body);
+  return name && (name.start + name.end) >> 1;
 }
 
 export const between = ([least = 0, most = least]: readonly number[]): number => randomInt(least, most + 1);

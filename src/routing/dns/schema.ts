@@ -1,7 +1,8 @@
 import { z } from 'zod';
-import { path } from '../../base/fields.ts';
+import { acceptedBy, path } from '../../base/fields.ts';
 import { inboundFields, network } from '../../net/fields.ts';
 import { domainFields } from '../rules/schema.ts';
+import { parseFakeRange, parseFakeRange6 } from './fake-ranges.ts';
 
 const url = z.string().describe('An IP address, or a URL: udp:// and an IP address, or tcp://, tls:// or https://.');
 
@@ -18,6 +19,11 @@ const servers = z.array(server).min(1);
 
 const hosts = z.record(z.string(), z.union([z.string(), z.array(z.string())])).describe('Fixed addresses of names.');
 
+const fake = z.strictObject({
+  range: z.string().superRefine(acceptedBy(parseFakeRange)).optional().describe('Default: 198.19.0.0/16.'),
+  range6: z.string().superRefine(acceptedBy(parseFakeRange6)).optional().describe('Default: 2001:2:0:19::/64.'),
+});
+
 export const dns = z.strictObject({
   servers: servers.optional().describe("Name servers, asked directly unless they have a via. Default: the system's."),
   prefer: z
@@ -25,6 +31,7 @@ export const dns = z.strictObject({
     .optional()
     .describe('The family to try first. Default: ipv4, if this machine has it.'),
   hosts: hosts.optional(),
+  fake: fake.optional().describe('The networks that fake DNS takes its addresses from.'),
 });
 
 export const dnsInbound = z.strictObject({
@@ -43,6 +50,7 @@ export const dnsInbound = z.strictObject({
     )
     .optional()
     .describe('The first match wins.'),
+  fake: z.boolean().optional().describe('Answer with fake addresses, which stand for their names. Default: false.'),
   drop: z
     .array(z.enum(['A', 'AAAA']))
     .optional()
