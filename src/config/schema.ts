@@ -5,6 +5,7 @@ import { LOG_LEVELS } from '../base/log.ts';
 import { allowPlugins } from '../carriers/plugin/schema.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { fallback } from '../carriers/site/schema.ts';
+import { tunInbound } from '../device/tun/schema.ts';
 import { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from '../protocols/schemas.ts';
 import { allowStreamCipher } from '../protocols/shadowsocks/schema.ts';
 import { dns, dnsInbound } from '../routing/dns/schema.ts';
@@ -34,10 +35,13 @@ function extendEach<const Schemas extends readonly z.ZodObject[], Extra extends 
 
 const proxyFields = { carriers: clientCarriers.optional(), ...sessionFields, ...outboundFields };
 
-const inbound = z.discriminatedUnion(
-  'type',
-  extendEach([...INBOUND_SCHEMAS, dnsInbound], { carriers: serverCarriers.optional(), fallback: fallback.optional() }),
-);
+const inbound = z.discriminatedUnion('type', [
+  ...extendEach([...INBOUND_SCHEMAS, dnsInbound], {
+    carriers: serverCarriers.optional(),
+    fallback: fallback.optional(),
+  }),
+  tunInbound,
+]);
 
 const link = z.string().describe('A link such as ss://…, brook://…, ssconf://…, socks5://…, http://… or https://….');
 
@@ -87,8 +91,16 @@ export const configSchema = z.strictObject({
   log: log.optional().describe('What is logged, and where.'),
 });
 
-export type Config = z.infer<typeof configSchema>;
-export type InboundOptions = z.infer<typeof inbound>;
+/** A device has no port, and none of a port's options. */
+type OrPortless<Options> = Options extends { listen: string }
+  ? Options
+  : Options &
+      Partial<
+        Record<Exclude<'listen' | 'socket' | 'carriers' | 'fallback' | 'handshakeTimeout', keyof Options>, undefined>
+      >;
+
+export type InboundOptions = OrPortless<z.infer<typeof inbound>>;
+export type Config = Omit<z.infer<typeof configSchema>, 'inbounds'> & { inbounds?: Record<string, InboundOptions> };
 export type OutboundOptions = z.infer<typeof outbound>;
 export type TypedOutboundOptions = z.infer<typeof typedOutbound>;
 export type LogOptions = z.infer<typeof log>;

@@ -82,6 +82,7 @@ function check(tenants: SharedPort): void {
 export function sharedPorts(inbounds: Readonly<Record<string, InboundOptions>>): SharedPort[] {
   const byAddress = new Map<string, [Tenant, ...Tenant[]]>();
   for (const [name, options] of Object.entries(inbounds)) {
+    if (options.listen === undefined) continue;
     const tenant = tenantOf(name, options);
     if (!usesTcp(tenant)) {
       if (options.fallback)

@@ -33,7 +33,7 @@ const NOTHING = Buffer.alloc(0);
 function forbiddenListeners({ inbounds = {}, metrics }: Config): [what: string, listen: Address][] {
   const listeners = Object.entries(inbounds)
     .filter(([, { type, fallback }]) => fallback || type === 'proxy')
-    .map(([name, { listen }]): [string, string] => [`the inbound "${name}"`, listen]);
+    .flatMap(([name, { listen }]): [string, string][] => (listen ? [[`the inbound "${name}"`, listen]] : []));
   if (metrics) listeners.push(['the listener of the metrics', metrics.listen]);
   return listeners.map(([what, listen]) => [what, parseAddress(listen, '::')]);
 }
