@@ -5,6 +5,8 @@ import { LOG_LEVELS } from '../base/log.ts';
 import { allowPlugins } from '../carriers/plugin/schema.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { fallback } from '../carriers/site/schema.ts';
+import { sites } from '../device/site/schema.ts';
+import { redirectInbound, tproxyInbound } from '../device/transparent/schema.ts';
 import { tunInbound } from '../device/tun/schema.ts';
 import { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from '../protocols/schemas.ts';
 import { allowStreamCipher } from '../protocols/shadowsocks/schema.ts';
@@ -36,7 +38,7 @@ function extendEach<const Schemas extends readonly z.ZodObject[], Extra extends 
 const proxyFields = { carriers: clientCarriers.optional(), ...sessionFields, ...outboundFields };
 
 const inbound = z.discriminatedUnion('type', [
-  ...extendEach([...INBOUND_SCHEMAS, dnsInbound], {
+  ...extendEach([...INBOUND_SCHEMAS, dnsInbound, redirectInbound, tproxyInbound], {
     carriers: serverCarriers.optional(),
     fallback: fallback.optional(),
   }),
@@ -81,6 +83,7 @@ export const configSchema = z.strictObject({
   lists: z.record(z.string(), list).optional().describe('Lists of names and networks for rules, by name.'),
   countries: path.optional().describe('An mmdb file that gives the country of an address.'),
   dns: dns.optional().describe('How this program resolves names.'),
+  sites: sites.optional().describe('Other networks that are joined to this one over a datagram link, by name.'),
   limits: z.array(sourceLimits).optional().describe('Limits for ranges of clients.'),
   allowPlugins: allowPlugins.optional(),
   udp: udp.optional().describe('Bounds on UDP mappings.'),

@@ -183,7 +183,9 @@ export class Engine {
       : [];
     const account = before ? undefined : accountOf(config.user);
     if (account) await loadAllNow();
-    const switchOver = await this.doors.prepare([...plan.services, ...own, ...metrics], this.around.systemResolver);
+    const openDoors = (): ReturnType<Doors['prepare']> =>
+      this.doors.prepare([...plan.services, ...own, ...metrics], this.around.systemResolver);
+    const switchOver = await (plan.sites?.prepare(openDoors) ?? openDoors());
     // Before any client is served, and before any part starts a program or writes a file.
     if (account) becomeAccount(account, this.log);
 

@@ -189,7 +189,8 @@ export class OutboundGraph {
       const owned = options.type === 'direct' ? undefined : inner;
       const used = [owned, ...('of' in options ? members : [ground.way])];
       const warmUp = (): Promise<unknown> => Promise.all(used.map((each) => each?.warmUp?.()));
-      return { dialer, step, isProxy, warmUp, start: () => owned?.start?.(), close: () => owned?.close?.() };
+      const joinSite = owned?.joinSite;
+      return { dialer, step, isProxy, warmUp, joinSite, start: () => owned?.start?.(), close: () => owned?.close?.() };
     };
     return at(['outbounds', name], () => this.from.parts.get(recipe, build));
   }
@@ -280,6 +281,7 @@ async function create(
     openPackets: top.openPackets?.bind(top),
     bind: top.bind?.bind(top),
     warmUp: top.warmUp?.bind(top),
+    joinSite: top.joinSite?.bind(top),
     start() {
       for (const layer of layers) layer.start?.();
     },

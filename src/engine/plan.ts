@@ -19,6 +19,7 @@ import { EXTERNAL_PREFIX, type Keys, keyGroupOf, readKeys } from './keys.ts';
 import { refuseLoops } from './loops.ts';
 import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
 import { Parts } from './parts.ts';
+import type { SitePlan } from './sites.ts';
 
 export interface Surroundings extends Lasting {
   readonly systemResolver: Resolver;
@@ -30,6 +31,7 @@ export interface Plan {
   readonly routes: Routes & { readonly allowsPrivate: Set<string> };
   readonly services: readonly Service[];
   readonly keys: Keys;
+  readonly sites: SitePlan | undefined;
   /** The outbounds that the rules and the default lead to. */
   readonly reachable: readonly Way[];
   readonly limits: LimitPlan;
@@ -173,6 +175,7 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
   const ways = new Map<string, Way>();
   for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
   refuseLoops(config, ways);
+  const sites = config.sites && (await (await import('./sites.ts')).buildSites(config, ways, keys, parts));
   const lists = await buildLists(config, parts, around);
   const inbounds = Object.entries(config.inbounds ?? {});
   const reachable = [config.default ?? 'direct', ...(config.rules ?? []).flatMap(({ use }) => use ?? [])];
@@ -180,11 +183,13 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
   return {
     parts,
     keys,
+    sites,
     reachable: [...new Set(reachable)].map((name) => ways.get(name) as Way),
     routes: {
       rules: await buildRules(config, lists, parts),
       resolver,
       ways,
+      sites: sites?.byKey,
       defaultWay: ways.get(config.default ?? 'direct') as Way,
       carriesPackets: reachable.some((name) => ways.get(name)?.step.carriesUdp),
       allowsPrivate: new Set(inbounds.flatMap(([name, inbound]) => (allowsPrivate(inbound) ? name : []))),

@@ -2,6 +2,7 @@ import type { Context } from '../base/context.ts';
 import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { PacketConn } from './packets.ts';
+import type { Site } from './site.ts';
 import type { Stream } from './stream.ts';
 
 export interface DialOptions {
@@ -41,6 +42,8 @@ export interface Outbound extends Dialer {
   start?(): void;
   /** Called when traffic can reach it, to open what it keeps open. Rejects if its server refuses that. */
   warmUp?(): Promise<void>;
+  /** Only with a datagram link: carries `site` until the function that it returns is called. */
+  joinSite?(site: Site): () => void;
   /** Called once it is out of use. Its connections go on. */
   close?(): void;
 }

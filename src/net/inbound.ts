@@ -5,6 +5,7 @@ import type { Address } from './address.ts';
 import type { Cancellation } from './cancellation.ts';
 import type { Binding } from './dialer.ts';
 import type { PacketConn, Peer } from './packets.ts';
+import type { Site } from './site.ts';
 import type { TcpStream } from './sockets/types.ts';
 import type { Stream } from './stream.ts';
 import type { Visit } from './visit.ts';
@@ -77,12 +78,16 @@ export interface Router {
   openMapping(id: string, origin: Origin, client: MappingClient): Mapping | undefined;
   /** Nothing when a limit refuses this client. `onEnd` is called when one does later, or the key is removed. */
   openTab(origin: Origin, rate: number, onEnd: (error: Error) => void): Tab | undefined;
+  /** The site that the config lets this client's key join. */
+  siteOf?(origin: Origin): Site | undefined;
 }
 
 /** An accepted connection. Until it is admitted, it has a deadline and is the first to go when descriptors run out. */
 export interface Arrival {
   readonly source: Address;
   readonly local: Address;
+  /** Differs from the port of `local` only if the listener is transparent. */
+  readonly listeningPort?: number;
   /** Absent where connections are not counted. */
   readonly visit?: Visit;
   /** The client has made a valid request: lifts the deadline. */
@@ -107,6 +112,10 @@ export interface Port extends PacketConn {
 export interface Inbound {
   /** Its clients may send nothing until they have heard from it, so a carrier must not wait for their bytes. */
   readonly speaksFirst?: boolean;
+  /** Its sockets are to be `transparent`. */
+  readonly isTransparent?: boolean;
+  /** Throws if this process cannot serve it. A config that is only checked may be meant for another machine. */
+  beforeListening?(): void;
   /** `stream` is paused. If the promise rejects, the engine aborts the stream. */
   acceptStream?(stream: Stream, arrival: Arrival): Promise<void>;
   /** `bytes` is borrowed. If this throws, the engine counts the datagram as malformed. */

@@ -7,6 +7,7 @@ import type { Cancellation } from '../net/cancellation.ts';
 import type { Binding, DialOptions } from '../net/dialer.ts';
 import { blockedTarget, NetError } from '../net/errors.ts';
 import type { Flow, Mapping, MappingClient, Origin, Router, Tab } from '../net/inbound.ts';
+import type { Site } from '../net/site.ts';
 import type { Stream } from '../net/stream.ts';
 import type { Passage } from './dns/forwarder.ts';
 import type { Limiter } from './limits/limiter.ts';
@@ -92,6 +93,10 @@ export class InboundRouter implements Router, PacketParts {
 
   openTab(origin: Origin, rate: number, onEnd: (error: Error) => void): Tab | undefined {
     return this.isCurrent(origin) ? this.parts.limiter.openTab(this.parts.inbound, origin, rate, onEnd) : undefined;
+  }
+
+  siteOf({ key }: Origin): Site | undefined {
+    return key === undefined ? undefined : this.steering.routes.sites?.get(key);
   }
 
   findMapping(id: string): Mapping | undefined {

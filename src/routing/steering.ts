@@ -1,10 +1,11 @@
 // Where one inbound's traffic goes: the rules, then the target policy.
 import type { Log } from '../base/log.ts';
 import { type Address, formatAddress } from '../net/address.ts';
-import type { Dialer } from '../net/dialer.ts';
+import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Flow, Origin } from '../net/inbound.ts';
 import { ipFamily } from '../net/ip.ts';
 import type { Resolver } from '../net/resolver.ts';
+import type { Site } from '../net/site.ts';
 import type { Match, RuleSet } from './rules/rule-set.ts';
 import type { Scripts } from './scripts/hooks.ts';
 import type { TargetPolicy } from './target-policy.ts';
@@ -29,6 +30,7 @@ export interface Way {
   readonly step: Step;
   /** As in `Outbound`, for all that it uses too. */
   warmUp?(): Promise<unknown>;
+  readonly joinSite?: Outbound['joinSite'];
 }
 
 /** What the running config says of routing. A reload replaces the whole. */
@@ -38,6 +40,8 @@ export interface Routes {
   readonly resolver: Resolver;
   readonly ways: ReadonlyMap<string, Way>;
   readonly defaultWay: Way;
+  /** By the id of the key that may join. */
+  readonly sites?: ReadonlyMap<string, Site>;
   readonly carriesPackets: boolean;
   /** The inbounds whose clients may reach private targets. */
   readonly allowsPrivate: ReadonlySet<string>;

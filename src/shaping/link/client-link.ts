@@ -3,6 +3,7 @@ import { asError } from '../../base/errors.ts';
 import type { Address } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { PacketConn, PacketHandler } from '../../net/packets.ts';
+import type { Site, SiteWire } from '../../net/site.ts';
 import { type ClientCodec, ClientPackets } from '../../protocols/proxy/packets.ts';
 import { isSessionTarget } from '../../protocols/shadowsocks/session-target.ts';
 import { SessionRefused } from '../client-session.ts';
@@ -23,6 +24,8 @@ export interface LinkSettings {
 }
 
 export interface LinkWatcher {
+  /** The site that the link should ask to join, if any. */
+  readonly site: Site | undefined;
   /** `isOffLoop` if both ends pace from a thread. */
   onWelcome(isOffLoop: boolean): void;
   onDatagram(flow: number, from: Address, data: Buffer): void;
@@ -32,7 +35,7 @@ export interface LinkWatcher {
 
 export const helloFor = (shape: Shape): Buffer => encodeFrame(FRAME.hello, Buffer.of(VERSION), encodeShape(shape));
 
-export class ClientLink implements PacketHandler {
+export class ClientLink implements PacketHandler, SiteWire {
   private readonly settings: LinkSettings;
   private readonly watcher: LinkWatcher;
   private readonly socket: PacketConn;
@@ -43,6 +46,8 @@ export class ClientLink implements PacketHandler {
   private greeting: NodeJS.Timeout | undefined;
   private pacer: Pacer | undefined;
   private echo: Buffer | undefined;
+  /** Set while the server agrees to it. */
+  private joined: Site | undefined;
   /** While it opens: the next slot of the pattern, and when that may leave. */
   private slot = 0;
   private due = 0;
@@ -68,8 +73,13 @@ export class ClientLink implements PacketHandler {
     return true;
   }
 
+  sendPacket(packet: Buffer): boolean {
+    return this.send(encodeFrame(FRAME.packet, packet));
+  }
+
   close(): void {
     this.closed = true;
+    this.join(undefined);
     clearInterval(this.watching);
     clearTimeout(this.greeting);
     this.pacer?.close();
@@ -99,6 +109,11 @@ export class ClientLink implements PacketHandler {
     if (type === FRAME.datagram) {
       const { flow, address, data } = readDatagram(body);
       this.watcher.onDatagram(flow, address, data);
+    } else if (type === FRAME.packet) this.watcher.site?.receive(body);
+    else if (type === FRAME.site) {
+      const isGranted = body[0] === 1;
+      this.join(isGranted ? this.watcher.site : undefined);
+      if (!isGranted) this.watcher.site?.onRefused();
     } else if (type === FRAME.challenge) this.answer(body);
     else if (type === FRAME.welcome) {
       this.heardAt = performance.now();
@@ -107,10 +122,18 @@ export class ClientLink implements PacketHandler {
     }
   }
 
+  private join(site: Site | undefined): void {
+    if (site === this.joined) return;
+    this.joined?.detach(this);
+    this.joined = site;
+    site?.attach(this);
+  }
+
   private answer(token: Buffer): void {
     const isFirst = !this.echo;
     this.echo = encodeFrame(FRAME.echo, token.subarray(0, TOKEN_BYTES));
     if (this.pacer) {
+      if (this.watcher.site) this.outbox.pushControl(encodeFrame(FRAME.site));
       this.outbox.pushControl(this.echo);
       this.pacer.wake();
     } else if (isFirst) this.greetIn(0);

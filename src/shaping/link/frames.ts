@@ -4,8 +4,18 @@ import { type Address, encodeAddress, readAddress } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 
 export const VERSION = 1;
-/** 9 is kept for a whole IP packet. */
-export const FRAME = { hello: 1, challenge: 2, echo: 3, welcome: 4, refuse: 5, datagram: 6, end: 7, piece: 8 } as const;
+export const FRAME = {
+  hello: 1,
+  challenge: 2,
+  echo: 3,
+  welcome: 4,
+  refuse: 5,
+  datagram: 6,
+  end: 7,
+  piece: 8,
+  packet: 9,
+  site: 10,
+} as const;
 
 export const HEADER_BYTES = 3;
 export const MAX_FRAME_BYTES = 0xffff;

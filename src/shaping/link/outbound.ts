@@ -7,6 +7,7 @@ import type { Address } from '../../net/address.ts';
 import type { Outbound } from '../../net/dialer.ts';
 import { NetError } from '../../net/errors.ts';
 import type { PacketConn, PacketHandler } from '../../net/packets.ts';
+import type { Site } from '../../net/site.ts';
 import { backoffMs } from '../backoff.ts';
 import { SessionRefused } from '../client-session.ts';
 import { describeCost } from '../shape.ts';
@@ -17,6 +18,7 @@ import { checkLinkShape } from './pattern.ts';
 
 /** Keeps a link open from its first use on, so that the moment when one opens says nothing of the user. */
 class LinkKeeper implements LinkWatcher {
+  site: Site | undefined;
   private readonly settings: LinkSettings;
   private readonly context: Context;
   private readonly warn: Log['warn'];
@@ -37,11 +39,9 @@ class LinkKeeper implements LinkWatcher {
     this.warn = throttled(context.log.warn);
   }
 
-  start(streamsAreShaped: boolean): Promise<void> {
+  start(): Promise<void> {
     if (this.verdict || this.closed) return this.verdict ?? Promise.resolve();
-    const { log } = this.context;
-    log.info(`the datagram link costs ${describeCost(this.settings.shape)}`);
-    if (!streamsAreShaped) log.warn('only UDP is shaped: TCP connections go unshaped unless you set a shape too');
+    this.context.log.info(`the datagram link costs ${describeCost(this.settings.shape)}`);
     this.verdict = new Promise((resolve, reject) => {
       this.giveVerdict = (refusal) => (refusal ? reject(refusal) : resolve());
     });
@@ -122,14 +122,29 @@ export function withLink(streams: Outbound, areShaped: boolean, settings: LinkSe
   checkLinkShape(settings.shape);
   requireRoomForHello(settings);
   const keeper = new LinkKeeper(settings, context);
+  let owesWarning = !areShaped;
+  /** For what the rules send here. A site's TCP is in the link, so a site alone gets no warning. */
+  function startForFlows(): Promise<void> {
+    const verdict = keeper.start();
+    if (owesWarning) context.log.warn('only UDP is shaped: TCP connections go unshaped unless you set a shape too');
+    owesWarning = false;
+    return verdict;
+  }
   return {
     connect: (target, options) => streams.connect(target, options),
     openPackets() {
-      void keeper.start(areShaped);
+      void startForFlows();
       return keeper.openFlow();
     },
     async warmUp() {
-      await Promise.all([streams.warmUp?.(), keeper.start(areShaped)]);
+      await Promise.all([streams.warmUp?.(), startForFlows()]);
+    },
+    joinSite(site) {
+      keeper.site = site;
+      void keeper.start();
+      return () => {
+        keeper.site = undefined;
+      };
     },
     close() {
       keeper.close();

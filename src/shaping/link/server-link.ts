@@ -5,6 +5,7 @@ import type { Tally } from '../../base/tally.ts';
 import { fillRandom } from '../../crypto/random.ts';
 import type { Address } from '../../net/address.ts';
 import type { Origin, Router, Tab } from '../../net/inbound.ts';
+import type { Site, SiteWire } from '../../net/site.ts';
 import type { LinkPacket } from '../../protocols/shadowsocks/inbound.ts';
 import { exceededSpeed } from '../allowance.ts';
 import { PACED_OFF_LOOP } from '../hello.ts';
@@ -39,7 +40,7 @@ interface Seat extends Pick<LinkPacket, 'from' | 'socket'> {
   readonly timer: NodeJS.Timeout;
 }
 
-export class ServerLink {
+export class ServerLink implements SiteWire {
   readonly shape: Shape;
   readonly packer: Packer;
   private readonly outbox: Outbox;
@@ -50,6 +51,7 @@ export class ServerLink {
   private readonly flows = new BoundedMap<number, string>(MAX_FLOWS);
   private router: Router;
   private seat: Seat | undefined;
+  private joined: Site | undefined;
   private token = newToken();
   private provedAt = 0;
   /** Slots before this are accounted for. The challenge took the first. */
@@ -101,6 +103,7 @@ export class ServerLink {
 
   close(): void {
     this.leave();
+    this.join(undefined);
     for (const flow of [...this.flows.keys()]) this.endFlow(flow);
     this.onEnded();
   }
@@ -113,12 +116,40 @@ export class ServerLink {
     for (const each of frames) {
       const frame = this.joiner.take(each);
       if (frame?.type === FRAME.datagram) this.pass(frame.body);
+      else if (frame?.type === FRAME.packet) this.joined?.receive(frame.body);
+      else if (frame?.type === FRAME.site) this.answerSite();
       else if (frame?.type === FRAME.end) this.endFlow(frame.body.readUInt32BE(0));
       else if (frame && echoes(frame, this.token)) {
         this.token = newToken();
         this.provedAt = performance.now();
       }
     }
+  }
+
+  sendPacket(packet: Buffer): boolean {
+    return this.send(encodeFrame(FRAME.packet, packet));
+  }
+
+  private send(frame: Buffer | undefined): boolean {
+    if (!frame || !this.seat || !this.outbox.push(frame)) return false;
+    this.seat.pacer.wake();
+    return true;
+  }
+
+  /** The client asks with every echo, so the answer follows the config in force. */
+  private answerSite(): void {
+    const { seat } = this;
+    if (!seat) return;
+    this.join(this.router.siteOf?.(seat.origin));
+    this.outbox.pushControl(encodeFrame(FRAME.site, Buffer.of(this.joined ? 1 : 0)));
+    seat.pacer.wake();
+  }
+
+  private join(site: Site | undefined): void {
+    if (site === this.joined) return;
+    this.joined?.detach(this);
+    this.joined = site;
+    site?.attach(this);
   }
 
   /** Only an echo keeps the stream going: packets alone could be spoofed by somebody who once had the address. */
@@ -164,10 +195,8 @@ export class ServerLink {
   }
 
   private reply(flow: number, from: Address, data: Buffer): boolean {
-    const frame = this.seat && encodeDatagram(flow, from, data);
-    if (!frame || !this.outbox.push(frame)) return false;
+    if (!this.send(encodeDatagram(flow, from, data))) return false;
     this.padding.down -= data.length;
-    this.seat?.pacer.wake();
     return true;
   }
 
