@@ -65,7 +65,8 @@ NAPI_MODULE_INIT() {
     napi_throw_error(env, NULL, "the native core could not start");
     return NULL;
   }
-  const Export *groups[] = {AEAD_EXPORTS, DERIVE_EXPORTS, PACE_EXPORTS, PACE_LINK_EXPORTS, POLL_EXPORTS, SOCKET_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS};
+  const Export *groups[] = {AEAD_EXPORTS, DERIVE_EXPORTS, PACE_EXPORTS, PACE_LINK_EXPORTS, POLL_EXPORTS, SOCKET_EXPORTS,
+                            TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS};
   for (size_t i = 0; i < sizeof groups / sizeof *groups; i++) {
     for (const Export *entry = groups[i]; entry->name; entry++) {
       napi_value function;

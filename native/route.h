@@ -11,9 +11,16 @@ typedef union {
   struct sockaddr_in6 v6;
 } Address;
 
+// How addresses are reported: an IPv6 address, IPv4 in its mapped form, and a big-endian port.
+typedef struct {
+  uint8_t ip[16], port[2];
+} Endpoint;
+
+void report_address(Endpoint *out, const Address *address);
+
 typedef union {
   size_t alignment;
-  uint8_t bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))];
+  uint8_t bytes[CMSG_SPACE(sizeof(struct sockaddr_in6))];
 } Control;
 
 typedef struct {

@@ -13,14 +13,9 @@
 
 enum { DATAGRAM_SLOT_BYTES = 65536, MAX_BATCH = 32, PROTOCOL_MPTCP = 262 };
 
-// How addresses are reported: an IPv6 address, IPv4 in its mapped form, and a big-endian port.
 typedef struct {
-  uint8_t ip[16], port[2];
-} Endpoint;
-
-typedef struct {
-  Endpoint from;
-  uint8_t local_ip[16], length[2];
+  Endpoint from, local;
+  uint8_t length[2];
 } Received;
 
 // In the order of OPTIONS in src/net/sockets/calls.ts. The numbers differ between processors.
@@ -32,6 +27,8 @@ static const int OPTIONS[][2] = {
     {IPPROTO_TCP, TCP_FASTOPEN_CONNECT}, {IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT}, {IPPROTO_TCP, TCP_NOTSENT_LOWAT},
     {SOL_SOCKET, SO_RCVLOWAT},
     {SOL_SOCKET, SO_TIMESTAMPNS},
+    {IPPROTO_IP, IP_TRANSPARENT}, {IPPROTO_IPV6, IPV6_TRANSPARENT}, {IPPROTO_IP, IP_RECVORIGDSTADDR},
+    {IPPROTO_IPV6, IPV6_RECVORIGDSTADDR}, {IPPROTO_IPV6, IPV6_CHECKSUM},
 };
 
 napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
@@ -41,7 +38,7 @@ static void map_ipv4(uint8_t out[16], const void *ip) {
   memmove(out + 12, ip, 4);
 }
 
-static void report(Endpoint *out, const Address *address) {
+void report_address(Endpoint *out, const Address *address) {
   bool v4 = address->any.sa_family == AF_INET;
   if (v4) map_ipv4(out->ip, &address->v4.sin_addr);
   else memcpy(out->ip, &address->v6.sin6_addr, 16);
@@ -73,11 +70,11 @@ static socklen_t arg_address(Call *call, Address *address) {
 }
 
 static napi_value js_socket(Call *call) {
-  int family = arg_int(call, 0), kind = arg_int(call, 1);  // 0: TCP, 1: UDP, 2: MPTCP
+  int family = arg_int(call, 0), kind = arg_int(call, 1);  // 0: TCP, 1: UDP, 2: MPTCP, 3: raw UDP
   REQUIRE(call, true);
-  int type = (kind == 1 ? SOCK_DGRAM : SOCK_STREAM) | SOCK_NONBLOCK | SOCK_CLOEXEC;
+  int type = (kind == 1 ? SOCK_DGRAM : kind == 3 ? SOCK_RAW : SOCK_STREAM) | SOCK_NONBLOCK | SOCK_CLOEXEC;
   int domain = family == 4 ? AF_INET : family == 6 ? AF_INET6 : AF_UNIX;
-  return return_status(call, socket(domain, type, kind == 2 ? PROTOCOL_MPTCP : 0));
+  return return_status(call, socket(domain, type, kind == 2 ? PROTOCOL_MPTCP : kind == 3 ? IPPROTO_UDP : 0));
 }
 
 static napi_value js_set_option(Call *call) {
@@ -127,7 +124,7 @@ static napi_value ask_address(Call *call, bool accepting) {
   socklen_t size = sizeof address;
   int status = accepting ? accept4(fd, &address.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC)
                          : getsockname(fd, &address.any, &size);
-  report((Endpoint *)out.data, &address);
+  report_address((Endpoint *)out.data, &address);
   return return_status(call, status);
 }
 
@@ -187,13 +184,15 @@ static napi_value js_close(Call *call) {
   return return_status(call, close(fd));
 }
 
-static void report_local_ip(uint8_t out[16], struct msghdr *message) {
-  memset(out, 0, 16);
+static void report_local(Endpoint *out, struct msghdr *message) {
+  memset(out, 0, sizeof *out);
   struct cmsghdr *header = CMSG_FIRSTHDR(message);
   if (header && header->cmsg_level == IPPROTO_IPV6 && header->cmsg_type == IPV6_PKTINFO) {
-    memcpy(out, &((struct in6_pktinfo *)CMSG_DATA(header))->ipi6_addr, 16);
+    memcpy(out->ip, &((struct in6_pktinfo *)CMSG_DATA(header))->ipi6_addr, 16);
   } else if (header && header->cmsg_level == IPPROTO_IP && header->cmsg_type == IP_PKTINFO) {
-    map_ipv4(out, &((struct in_pktinfo *)CMSG_DATA(header))->ipi_spec_dst);
+    map_ipv4(out->ip, &((struct in_pktinfo *)CMSG_DATA(header))->ipi_spec_dst);
+  } else if (header && header->cmsg_type == (header->cmsg_level == IPPROTO_IP ? IP_ORIGDSTADDR : IPV6_ORIGDSTADDR)) {
+    report_address(out, (Address *)CMSG_DATA(header));
   }
 }
 
@@ -215,8 +214,8 @@ static napi_value js_receive_datagrams(Call *call) {
   int count = recvmmsg(fd, messages, most, 0, NULL);
   for (int i = 0; i < count; i++) {
     Received *record = (Received *)records.data + i;
-    report(&record->from, &senders[i]);
-    report_local_ip(record->local_ip, &messages[i].msg_hdr);
+    report_address(&record->from, &senders[i]);
+    report_local(&record->local, &messages[i].msg_hdr);
     record->length[0] = messages[i].msg_len >> 8;
     record->length[1] = messages[i].msg_len;
   }

@@ -3,7 +3,16 @@ import { Option } from 'commander';
 import type { Reading } from '../config/source.ts';
 import { type AllowFlags, readAllows } from './allows.ts';
 
-const PROGRAM_NAMES = ['ss-server', 'ss-local', 'ss-tunnel', 'ss-manager', 'ssserver', 'sslocal', 'ssmanager'] as const;
+const PROGRAM_NAMES = [
+  'ss-server',
+  'ss-local',
+  'ss-tunnel',
+  'ss-redir',
+  'ss-manager',
+  'ssserver',
+  'sslocal',
+  'ssmanager',
+] as const;
 
 export interface ReadingFlags extends AllowFlags {
   as?: (typeof PROGRAM_NAMES)[number];

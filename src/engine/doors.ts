@@ -43,6 +43,7 @@ async function addressOf(host: string, resolver: Resolver): Promise<string> {
 
 /** Sockets are known by where and how they listen, not by their inbound, so that a port can pass to another. */
 async function wishOf(service: Service, resolver: Resolver): Promise<Wish> {
+  service.inbound.beforeListening?.();
   const { host, port } = parseAddress(service.listen, '::');
   const at = { host: await addressOf(host, resolver), port };
   const place = JSON.stringify([at, port === 0 && service.name, service.socketOptions]);

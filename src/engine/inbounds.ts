@@ -134,6 +134,8 @@ async function createProtocol(
       route: (origin, target, network) => router.passageFor(origin, target, network),
       admits: (origin) => router.admits(origin),
     });
+  } else if (options.type === 'redirect' || options.type === 'tproxy') {
+    protocol = (await import('../device/transparent/inbound.ts')).createInbound(options, context);
   } else protocol = await createInbound(options, context);
   return [await at(['carriers'], () => carryInbound(from.carriers ?? [], protocol, context)), context];
 }
@@ -167,7 +169,10 @@ async function createService(
     inbound,
     context: own,
     listen: options.listen,
-    socketOptions: at(['socket'], () => listenSocketOptions(options.socket ?? {}, context.log)),
+    socketOptions: {
+      ...at(['socket'], () => listenSocketOptions(options.socket ?? {}, context.log)),
+      ...(inbound.isTransparent && { transparent: true }),
+    },
     front: await frontOf(options, context),
     handshakeMs: parseDuration(options.handshakeTimeout ?? HANDSHAKE_TIMEOUT),
     log: context.log,
@@ -192,6 +197,14 @@ function refuseSharedPorts(services: readonly Service[]): void {
       owners.set(`${network} ${host} ${port}`, name);
     }
   }
+}
+
+/** Root's capabilities go with a change of user, and sockets for replies are opened long after that. */
+function refuseLosingPrivilege(services: readonly Service[], { user }: Config): void {
+  const needy = services.find(({ inbound }) => inbound.isTransparent && inbound.acceptPacket);
+  if (!needy || user === undefined || user === 'root' || user === '0') return;
+  const advice = 'leave it out, and start winnow as that user with CAP_NET_ADMIN and CAP_NET_RAW';
+  throw new ConfigError(['user'], `"${needy.name}" could send no UDP reply after the change of user: ${advice}`);
 }
 
 export async function buildServices(
@@ -233,5 +246,6 @@ export async function buildServices(
     else if (!tenants.has(name)) services.push(service);
   }
   refuseSharedPorts(services);
+  refuseLosingPrivilege(services, config);
   return services;
 }

@@ -31,6 +31,10 @@ class Guest extends Waiter implements Arrival {
     return this.stream.local;
   }
 
+  get listeningPort(): number {
+    return this.lobby.address.port;
+  }
+
   admit(): void {
     if (this.stream.closed) return;
     this.lobby.admitted.push(this);

@@ -1,10 +1,10 @@
 // Refuses a config whose traffic would come back to an inbound that it has passed, and so circle without end.
 // Dialling another inbound of the same config is fine, so whatever cannot be told from the text is let through.
-import { networkInterfaces } from 'node:os';
 import { ConfigError } from '../base/errors.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
 import { type Address, parseAddress } from '../net/address.ts';
-import { ipFamily, isLoopback, isUnspecified } from '../net/ip.ts';
+import { ipFamily, isUnspecified } from '../net/ip.ts';
+import { isOfThisMachine } from '../net/own-addresses.ts';
 import type { RuleOptions } from '../routing/rules/schema.ts';
 import type { Step, Way } from '../routing/steering.ts';
 
@@ -16,15 +16,6 @@ interface FirstHop {
   readonly step: Step;
   /** In a chain, it is asked for the next server instead. */
   readonly keepsTarget: boolean;
-}
-
-function isOfThisMachine(host: string): boolean {
-  if (isLoopback(host)) return true;
-  try {
-    return Object.values(networkInterfaces()).some((all) => all?.some(({ address }) => address === host));
-  } catch {
-    return false;
-  }
 }
 
 /** Whether a dial to `to` arrives at `listen`. No name is resolved. */

@@ -44,7 +44,7 @@ function knowsStrangers({ options, inner }: Tenant): boolean {
   if (inner.length > 0) return true;
   if (options.type === 'shadowsocks')
     return options.keys.every(({ method }) => !isUnencrypted(method) && !findStreamMethod(method.trim().toLowerCase()));
-  return !['proxy', 'tunnel', 'dns', 'files'].includes(options.type);
+  return !['proxy', 'tunnel', 'dns', 'files', 'redirect', 'tproxy'].includes(options.type);
 }
 
 /** No message repeats a path, which is a secret. */

@@ -4,6 +4,8 @@ import type { Address } from './address.ts';
 /** A sender. Passing the same object to `send` makes the reply leave from the address that the sender used. */
 export interface Peer extends Address {
   readonly localHost?: string;
+  /** Only from a transparent socket: the port that the sender asked for. */
+  readonly localPort?: number;
 }
 
 export interface PacketHandler {

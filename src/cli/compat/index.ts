@@ -1,6 +1,7 @@
 // Other programs whose command lines winnow takes, as a command or under a symbolic link of that name.
 import { basename } from 'node:path';
 import type { Command } from 'commander';
+import type { Role } from '../../config/dialects/dialect.ts';
 
 interface Imitation {
   readonly summary: string;
@@ -8,7 +9,7 @@ interface Imitation {
   run(args: string[], usage: string): Promise<void>;
 }
 
-const libev = (role: 'server' | 'local' | 'tunnel' | 'manager', what: string): [string, Imitation] => [
+const libev = (role: Role, what: string): [string, Imitation] => [
   `ss-${role}`,
   {
     summary: `${what}, with the flags of shadowsocks-libev`,
@@ -20,6 +21,7 @@ const IMITATIONS = new Map<string, Imitation>([
   libev('server', 'run a server'),
   libev('local', 'run a SOCKS5 proxy'),
   libev('tunnel', 'forward a port'),
+  libev('redir', 'relay what the firewall redirects'),
   libev('manager', 'add and remove ports on request'),
   [
     'brook',

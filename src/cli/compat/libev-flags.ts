@@ -14,9 +14,9 @@ export interface LibevFlag extends Flag {
 }
 
 const SERVERS = ['server', 'manager'] as const;
-const CLIENTS = ['local', 'tunnel'] as const;
+const CLIENTS = ['local', 'tunnel', 'redir'] as const;
 const MANAGER = ['manager'] as const;
-const ONE_PORT = ['server', 'local', 'tunnel'] as const;
+const ONE_PORT = ['server', ...CLIENTS] as const;
 const NO_EFFECT = 'has no effect';
 
 const flag = (spelling: string, help: string, rest: Partial<LibevFlag> = {}): LibevFlag => {
@@ -45,7 +45,8 @@ const FLAGS: readonly LibevFlag[] = [
   flag('-m method', 'the cipher (default: chacha20-ietf-poly1305)', { key: 'method' }),
   flag('-u', 'relay UDP too', { key: 'mode', sets: 'tcp_and_udp' }),
   flag('-U', 'relay UDP alone', { key: 'mode', sets: 'udp_only' }),
-  flag('-t seconds', 'how long a silent UDP mapping lives (default: 60)', { key: 'timeout' }),
+  flag('-T', 'TCP comes by tproxy, not by redirect', { key: 'tcp_tproxy', roles: ['redir'] }),
+  flag('-t seconds', 'how long a silent UDP mapping lives (default: 60; ss-redir: 600)', { key: 'timeout' }),
   flag('-i interface', 'the interface of outgoing connections', { key: 'interface' }),
   flag('-d addresses', 'name servers, with commas between them', { key: 'nameserver', roles: SERVERS }),
   flag('-6', 'try IPv6 addresses first', { key: 'ipv6_first' }),

@@ -1,4 +1,4 @@
-// ss-server, ss-local, ss-tunnel and ss-manager: the flags become settings, which libev's dialect translates.
+// ss-server, ss-local, ss-tunnel, ss-redir and ss-manager: the flags become settings, which libev's dialect translates.
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
@@ -18,6 +18,7 @@ const EXAMPLES = {
   server: '-c /etc/shadowsocks-libev/config.json -u -a nobody -f /run/ss-server.pid',
   local: '-s 192.0.2.1 -p 8388 -l 1080 -k PASSWORD -m aes-256-gcm',
   tunnel: '-c client.json -l 5353 -L 192.0.2.53:53 -u',
+  redir: '-c client.json -b :: -l 1100 -u',
   manager: '--manager-address 127.0.0.1:6001 -m aes-256-gcm -u',
 };
 
@@ -72,7 +73,7 @@ export async function runLibev(role: Role, args: string[], usage: string): Promi
   await runSource(file === undefined ? withoutFile(reading) : openSource(file, reading), {
     notes: [...unused, ...strayNote(line)],
     // One file often serves several processes, each with its own port.
-    state: role === 'local' || role === 'tunnel' ? 'none' : settings.server_port ? 'by listeners' : undefined,
+    state: role !== 'server' && role !== 'manager' ? 'none' : settings.server_port ? 'by listeners' : undefined,
     watches: false,
     started: announce,
   });

@@ -4,7 +4,7 @@ import type { Environment } from '../variables.ts';
 import type { Translation } from './translation.ts';
 
 /** Which of a tool's programs a file is meant for, where one file may serve several. */
-export type Role = 'server' | 'local' | 'tunnel' | 'manager';
+export type Role = 'server' | 'local' | 'tunnel' | 'redir' | 'manager';
 
 /** What the user has opted into, which another tool's file has no key for. */
 export interface Allows {

@@ -29,6 +29,8 @@ interface SocketCalls {
   listen(fd: number, backlog: number): number;
   accept(fd: number, endpoint: Buffer): number;
   localAddress(fd: number, endpoint: Buffer): number;
+  /** `family` is the peer's. */
+  originalDestination(fd: number, family: Family, endpoint: Buffer): number;
   takeError(fd: number): number;
   read(fd: number, out: Buffer, most: number): number;
   /** Sets `times` to when it was called and, with SO_TIMESTAMPNS, when the last byte arrived: milliseconds since 1970. */
@@ -36,7 +38,7 @@ interface SocketCalls {
   write(fd: number, bytes: Buffer): number;
   shutdown(fd: number): number;
   close(fd: number, reset: Flag): number;
-  /** Fills 64 KiB slots, each with a record: sender's endpoint(18) ‖ local IP(16) ‖ length(2). Returns how many. */
+  /** Fills 64 KiB slots, each with a record: sender's endpoint(18) ‖ local endpoint(18) ‖ length(2). Returns how many. */
   receiveDatagrams(fd: number, slots: Buffer, records: Buffer): number;
   /** An empty `source` leaves the choice to the kernel. */
   sendDatagram(fd: number, family: Family, host: string, port: number, bytes: Buffer, source: string): number;
@@ -49,7 +51,7 @@ interface SocketCalls {
 
 export const calls = core as SocketCalls;
 
-export const KINDS = { tcp: 0, udp: 1, mptcp: 2 } as const;
+export const KINDS = { tcp: 0, udp: 1, mptcp: 2, rawUdp: 3 } as const;
 
 /** The core knows each by its position here. */
 const OPTIONS = [
@@ -70,6 +72,11 @@ const OPTIONS = [
   'TCP_NOTSENT_LOWAT',
   'SO_RCVLOWAT',
   'SO_TIMESTAMPNS',
+  'IP_TRANSPARENT',
+  'IPV6_TRANSPARENT',
+  'IP_RECVORIGDSTADDR',
+  'IPV6_RECVORIGDSTADDR',
+  'IPV6_CHECKSUM',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;
@@ -100,6 +107,11 @@ export function setOption(fd: number, option: (typeof OPTIONS)[number], value: n
 export function steer(fd: number, { mark, interface: name }: SocketOptions): void {
   if (mark !== undefined) setOption(fd, 'SO_MARK', mark);
   if (name !== undefined) check(calls.bindToInterface(fd, Buffer.from(name)), 'SO_BINDTODEVICE');
+}
+
+/** Lets a socket take and use addresses that are not this machine's. */
+export function makeTransparent(fd: number, family: Family): void {
+  setOption(fd, family === 6 ? 'IPV6_TRANSPARENT' : 'IP_TRANSPARENT', 1);
 }
 
 export function keepAlive(fd: number, seconds: number): void {

@@ -14,6 +14,7 @@ import {
   KINDS,
   keepAlive,
   localAddress,
+  makeTransparent,
   optionNumber,
   readEndpoint,
   setOption,
@@ -310,6 +311,7 @@ export async function listenTcp(
     setOption(fd, 'TCP_NODELAY', 1);
     if (keepAliveSeconds > 0) keepAlive(fd, keepAliveSeconds);
     setOption(fd, 'SO_REUSEADDR', 1);
+    if (options.transparent) makeTransparent(fd, family);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
     check(calls.bind(fd, family, at.host, at.port), 'bind');
     check(calls.listen(fd, LISTEN_BACKLOG), 'listen');

@@ -2,13 +2,24 @@ import type { Address } from '../address.ts';
 import { isUnspecified, readIpv6 } from '../ip.ts';
 import type { Outlet, PacketHandler, Peer } from '../packets.ts';
 import { poison } from '../scratch.ts';
-import { calls, check, type Family, familyOf, KINDS, localAddress, setOption, steer, withNewSocket } from './calls.ts';
+import {
+  calls,
+  check,
+  type Family,
+  familyOf,
+  KINDS,
+  localAddress,
+  makeTransparent,
+  setOption,
+  steer,
+  withNewSocket,
+} from './calls.ts';
 import { askForTurn, closeWatched, type Watcher, watch } from './poller.ts';
 import { ANY_PORT, SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
 
 const BATCH = 16;
 const SLOT_BYTES = 65_536;
-const RECORD_BYTES = 36;
+const RECORD_BYTES = 38;
 
 // Shared by all sockets, since only the poller starts a read. Pages that no datagram reaches take no memory.
 const slots = Buffer.allocUnsafeSlow(BATCH * SLOT_BYTES);
@@ -63,8 +74,9 @@ class NativeUdp implements UdpSocket, Watcher {
         host: readIpv6(records, at),
         port: records.readUInt16BE(at + 16),
         localHost: this.choosesSource ? readIpv6(records, at + 18) : this.local.host,
+        localPort: records.readUInt16BE(at + 34) || undefined,
       };
-      const bytes = slots.subarray(i * SLOT_BYTES, i * SLOT_BYTES + records.readUInt16BE(at + 34));
+      const bytes = slots.subarray(i * SLOT_BYTES, i * SLOT_BYTES + records.readUInt16BE(at + 36));
       this.handler?.onPacket(bytes, from);
       poison(bytes);
     }
@@ -80,11 +92,15 @@ class NativeUdp implements UdpSocket, Watcher {
 
 export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpSocket> {
   const family = familyOf(at.host);
-  const choosesSource = options.serving === true && isUnspecified(at.host);
+  const choosesSource = options.transparent === true || (options.serving === true && isUnspecified(at.host));
   return withNewSocket(family, KINDS.udp, (fd) => {
     steer(fd, options);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
-    if (choosesSource) setOption(fd, family === 6 ? 'IPV6_RECVPKTINFO' : 'IP_PKTINFO', 1);
+    if (options.transparent) {
+      makeTransparent(fd, family);
+      setOption(fd, 'IP_RECVORIGDSTADDR', 1);
+      if (family === 6) setOption(fd, 'IPV6_RECVORIGDSTADDR', 1);
+    } else if (choosesSource) setOption(fd, family === 6 ? 'IPV6_RECVPKTINFO' : 'IP_PKTINFO', 1);
     if (options.serving) {
       setOption(fd, 'SO_RCVBUF', SERVING_BUFFER_BYTES);
       setOption(fd, 'SO_SNDBUF', SERVING_BUFFER_BYTES);

@@ -38,6 +38,8 @@ export interface SocketOptions {
   readonly interface?: string;
   readonly mark?: number;
   readonly mptcp?: boolean;
+  /** For a listener that takes what a tproxy rule brings: the local address is then the one that the client asked for. */
+  readonly transparent?: boolean;
   /** A dial uses it only together with `sendsAtOnce`. */
   readonly fastOpen?: boolean;
 }

@@ -51,6 +51,7 @@ export const PROGRAMS = {
   'ss-server': { dialect: libev, role: 'server' },
   'ss-local': { dialect: libev, role: 'local' },
   'ss-tunnel': { dialect: libev, role: 'tunnel' },
+  'ss-redir': { dialect: libev, role: 'redir' },
   'ss-manager': { dialect: libev, role: 'manager' },
   ssserver: { dialect: rust, role: 'server' },
   sslocal: { dialect: rust, role: 'local' },

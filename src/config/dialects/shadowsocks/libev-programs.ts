@@ -13,6 +13,7 @@ import { type Key, pluginOf, type Services, socksOptions } from './services.ts';
 
 const DEFAULT_METHOD = 'chacha20-ietf-poly1305';
 const DEFAULT_TIMEOUT_S = 60;
+const REDIR_TIMEOUT_S = 600;
 const LEAST_UDP_TIMEOUT_S = 10;
 const MANAGER_SOCKET = '.ss-manager.socks';
 
@@ -64,7 +65,7 @@ function addressesOf(services: Services, section: Section): Address[] {
 }
 
 /** Refuses and warns, and applies what holds for the whole process. */
-export function applyCommon(services: Services, { settings, at }: Section): void {
+export function applyCommon(services: Services, { settings, at }: Section, role?: Role): void {
   const { into } = services;
   const refuseIf = (isSet: unknown, key: string, why: string): void => void (isSet && into.refuse([...at, key], why));
   for (const key of ['auth', 'one_time_auth'] as const)
@@ -75,7 +76,6 @@ export function applyCommon(services: Services, { settings, at }: Section): void
     'obfs',
     'this obfuscation is not supported: use plugin and plugin_opts',
   );
-  refuseIf(settings.tcp_tproxy, 'tcp_tproxy', 'this is for ss-redir, which is not supported');
   refuseIf(settings.forbidden_ip, 'forbidden_ip', 'this is not supported: use an ACL with [outbound_block_list]');
   services.warnOfUnused(settings, at, UNUSED);
 
@@ -88,7 +88,8 @@ export function applyCommon(services: Services, { settings, at }: Section): void
   }
   if (networkOf(settings.mode) !== 'tcp') {
     const earlier = Number.parseInt(config.udp?.timeout ?? '0', 10);
-    config.udp = { timeout: seconds(Math.max(settings.timeout ?? DEFAULT_TIMEOUT_S, LEAST_UDP_TIMEOUT_S, earlier)) };
+    const timeout = settings.timeout ?? (role === 'redir' ? REDIR_TIMEOUT_S : DEFAULT_TIMEOUT_S);
+    config.udp = { timeout: seconds(Math.max(timeout, LEAST_UDP_TIMEOUT_S, earlier)) };
   }
 }
 
@@ -226,7 +227,7 @@ function loopbackFor(services: Services, section: Section): string {
 export async function addClient(
   services: Services,
   section: Section,
-  role: 'local' | 'tunnel',
+  role: 'local' | 'tunnel' | 'redir',
   remotes: string[],
   name: string = role,
 ): Promise<void> {
@@ -246,6 +247,14 @@ export async function addClient(
     const acl = await services.readAcl(settings.acl, [...at, 'acl']);
     const direct = acl && services.addDirect({ interface: settings.interface }, at);
     return services.routeClient(inbound, { tcp: way, direct }, acl, [...at, 'acl']);
+  }
+  if (role === 'redir') {
+    services.warnOfUnused(settings, at, { acl: 'ss-redir sends everything to the server' });
+    const tcp = settings.tcp_tproxy ? 'tproxy' : 'redirect';
+    for (const inbound of services.addRedir(name, { listen }, settings.mode, tcp, from)) {
+      services.routeClient(inbound, { tcp: way }, undefined, at);
+    }
+    return;
   }
   const written = required(services, section, 'tunnel_address');
   const target = formatAddress(into.at([...at, 'tunnel_address'], () => parseAddress(written)));

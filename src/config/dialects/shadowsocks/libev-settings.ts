@@ -26,13 +26,13 @@ export const libevSettings = z.strictObject({
   mptcp: flag,
   ipv6_first: flag,
   no_delay: flag,
+  tcp_tproxy: flag,
   // Flags of libev, which its files have no key for.
   interface: text,
   verbose: flag,
   // Named in a warning or an error.
   reuse_port: flag,
   use_syslog: flag,
-  tcp_tproxy: flag,
   nofile: anything,
   mtu: anything,
   dscp: anything,

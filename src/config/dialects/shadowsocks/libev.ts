@@ -36,7 +36,10 @@ function chooseRole(services: Services, section: Section): Choice {
   // A client's file that has lost its server must not start listening.
   const hosts = settings.server === undefined ? [] : hostsOf(services, section).map(({ host }) => host);
   const since = signOfServer(hosts, settings.plugin, settings.plugin_opts);
-  return since ? { role: 'server', since } : { role: 'local', since: 'it has local_port' };
+  if (since) return { role: 'server', since };
+  return settings.tcp_tproxy
+    ? { role: 'redir', since: 'it has tcp_tproxy' }
+    : { role: 'local', since: 'it has local_port' };
 }
 
 /** To libev `${NAME}` is the password, and to shadowsocks-rust a variable, if that is set. */
@@ -67,8 +70,9 @@ export async function translateLibev(
   into.role = describeChoice(`ss-${role}`, choice);
   if (!isChosen) checkForVariable(services, section.settings.password);
 
-  applyCommon(services, section);
+  applyCommon(services, section, role);
   services.warnOfUnused(section.settings, [], { reuse_port: 'the port is not shared with other processes' });
+  if (role !== 'redir') services.warnOfUnused(section.settings, [], { tcp_tproxy: 'it is for ss-redir' });
   if (role !== 'manager') services.warnOfUnused(section.settings, [], { workdir: 'only a manager keeps a file there' });
   if (role === 'server' || role === 'manager') await addServer(services, section, role, isChosen);
   else await addClient(services, section, role, addRemotes(services, section, section));

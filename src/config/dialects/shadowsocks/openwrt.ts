@@ -39,6 +39,7 @@ const client = program.extend({ server: z.string(), local_port: shape.local_port
 const SECTIONS = {
   server: everySection.extend(serverFields),
   ss_local: client.extend({ acl: text }),
+  ss_redir: client,
   ss_tunnel: client.extend({ tunnel_address: text }),
   ss_server: program.extend({
     ...serverFields,
@@ -48,10 +49,10 @@ const SECTIONS = {
     acl: text,
   }),
 };
-const UNSUPPORTED = ['ss_redir', 'ss_rules'];
+const UNSUPPORTED = ['ss_rules'];
 
 interface Client extends Section {
-  readonly role: 'local' | 'tunnel';
+  readonly role: 'local' | 'tunnel' | 'redir';
   readonly remotes: string[];
 }
 
@@ -97,10 +98,10 @@ export async function translateOpenwrt(tree: Node, context: DialectContext): Pro
   const { named, disabled } = sortSections(into);
   const read = <S extends z.ZodType>(schema: S, name: string): z.output<S> =>
     into.decode(schema, 'warn', [name], VITAL_KEYS);
-  const programs: Section[] = [];
+  const programs: (Section & Partial<Client>)[] = [];
   const clients: Client[] = [];
 
-  for (const role of ['local', 'tunnel'] as const) {
+  for (const role of ['local', 'tunnel', 'redir'] as const) {
     for (const name of named(`ss_${role}`)) {
       const settings = { local_address: '0.0.0.0', ...read(SECTIONS[`ss_${role}`], name) };
       const [at, remote] = [[name], settings.server];
@@ -138,7 +139,7 @@ export async function translateOpenwrt(tree: Node, context: DialectContext): Pro
     if (section.settings.user !== programs[0]?.settings.user) {
       into.refuse([...section.at, 'user'], 'one process runs every section: give them all the same user');
     }
-    applyCommon(services, section);
+    applyCommon(services, section, section.role);
   }
   return services.finish();
 }

@@ -93,7 +93,7 @@ function addOnlineConfig(services: Services, top: RustSettings): string[] {
 function addWays(services: Services, top: RustSettings, servers: Entry[]): { tcp: string; udp: string } {
   const wantsUdp = localsOf(top).some(
     ({ local: { protocol = 'socks', mode = top.mode } }) =>
-      ['socks', 'tunnel'].includes(protocol) && networkOf(mode) !== 'tcp',
+      ['socks', 'tunnel', 'redir'].includes(protocol) && networkOf(mode) !== 'tcp',
   );
   const names = servers.map((entry) => addRemote(services, top, entry, wantsUdp));
   const fetched = addOnlineConfig(services, top);
@@ -120,7 +120,7 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
   for (const entry of locals) {
     const { local, at } = entry;
     const { protocol = 'socks' } = local;
-    if (protocol === 'redir' || protocol === 'tun' || protocol === 'fake-dns') {
+    if (protocol === 'tun' || protocol === 'fake-dns') {
       into.refuse([...at, 'protocol'], `${protocol} is not supported`);
     }
     const address = addressIn(services, entry, 'local', { host: top.ipv6_first ? '::1' : '127.0.0.1' });
@@ -132,7 +132,7 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
     const { fastOpen: _, ...socket } = dialSocket(services, top, { server: top, at: [] });
     const direct = acl ? services.addDirect(socket, aclAt) : 'direct';
 
-    let options: InboundOptions;
+    let options: InboundOptions | undefined;
     if (protocol === 'tunnel') {
       options = {
         type: 'tunnel',
@@ -147,7 +147,7 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
         network: networkOf(mode),
         ...dnsOptions(services, entry, ways.tcp, direct, acl),
       };
-    } else {
+    } else if (protocol !== 'redir') {
       const logins = await loginsOf(services, entry);
       options = {
         type: 'proxy',
@@ -167,8 +167,12 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
       launchd_tcp_socket_name: launchd,
       launchd_udp_socket_name: launchd,
     });
-    const name = services.addInbound(protocol, options, [...at, 'local_port']);
+    const from = [...at, 'local_port'];
+    const names = options
+      ? [services.addInbound(protocol, options, from)]
+      : services.addRedir(protocol, base, mode, local.tcp_redir ?? 'redirect', from);
     const udp = networkOf(mode) === 'tcp' ? ways.tcp : ways.udp;
-    services.routeClient(name, { ...ways, udp, direct }, options.type === 'proxy' ? acl : undefined, aclAt);
+    const followsAcl = protocol !== 'tunnel' && protocol !== 'dns';
+    for (const name of names) services.routeClient(name, { ...ways, udp, direct }, followsAcl ? acl : undefined, aclAt);
   }
 }

@@ -59,6 +59,8 @@ const local = z.strictObject({
   local_dns_port: port.optional(),
   remote_dns_address: text,
   remote_dns_port: port.optional(),
+  tcp_redir: z.enum(['redirect', 'tproxy']).optional(),
+  udp_redir: z.enum(['tproxy']).optional(),
   client_cache_size: anything,
   socks5_auth_config_path: text,
   http_auth_config_path: text,

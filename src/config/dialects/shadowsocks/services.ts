@@ -21,7 +21,7 @@ import {
   conditionsOf,
   serverRules,
 } from './acl-rules.ts';
-import { isWildcard, type Mode, unlessEmpty } from './fields.ts';
+import { isWildcard, type Mode, networkOf, unlessEmpty } from './fields.ts';
 
 type ServerOptions = Extract<InboundOptions, { type: 'shadowsocks' }>;
 type RemoteOptions = Extract<TypedOutboundOptions, { type: 'shadowsocks' }>;
@@ -131,6 +131,23 @@ export class Services {
     const name = this.freeName(wanted, this.into.config.inbounds);
     this.into.addInbound(name, options, from);
     return name;
+  }
+
+  /** UDP always comes by tproxy. Beside a `redirect`, that is a second inbound, with `-udp` after its name. */
+  addRedir(
+    wanted: string,
+    base: Pick<InboundOptions, 'listen' | 'socket'>,
+    mode: Mode,
+    tcp: 'redirect' | 'tproxy',
+    from: ConfigPath,
+  ): string[] {
+    const network = networkOf(mode);
+    if (tcp === 'tproxy' || network === 'udp')
+      return [this.addInbound(wanted, { type: 'tproxy', ...base, network }, from)];
+    const names = [this.addInbound(wanted, { type: 'redirect', ...base }, from)];
+    if (network !== 'tcp')
+      names.push(this.addInbound(`${wanted}-udp`, { type: 'tproxy', ...base, network: 'udp' }, from));
+    return names;
   }
 
   /** Equal outbounds are one. */
