@@ -13,6 +13,7 @@ const WRONG_USAGE = 2;
 const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   serve: async () => (await import('./serve.ts')).addServe,
   connect: async () => (await import('./connect.ts')).addConnect,
+  disconnect: async () => (await import('./disconnect.ts')).addDisconnect,
   run: async () => (await import('./run.ts')).addRun,
   check: async () => (await import('./check.ts')).addCheck,
   init: async () => (await import('./init.ts')).addInit,
@@ -25,6 +26,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   bundle: async () => (await import('./bundle.ts')).addBundle,
   backup: async () => (await import('./backup.ts')).addBackup,
   restore: async () => (await import('./restore.ts')).addRestore,
+  ca: async () => (await import('./ca.ts')).addCa,
   audit: async () => (await import('./audit.ts')).addAudit,
   doctor: async () => (await import('./doctor.ts')).addDoctor,
   shape: async () => (await import('./shape.ts')).addShape,

@@ -5,6 +5,7 @@ import type { CarrierContext } from '../../net/carrier.ts';
 import type { DialOptions, Outbound } from '../../net/dialer.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Inbound } from '../../net/inbound.ts';
+import { ownTraffic } from '../../net/own-traffic.ts';
 import { sockets } from '../../net/sockets/index.ts';
 import { Layer, type Stream } from '../../net/stream.ts';
 import { findProgram } from './program.ts';
@@ -57,6 +58,10 @@ export function wrapDialer(options: PluginClientOptions, { server: remote, via, 
     start: () => supervisor.keep(),
     close: leave,
     async connect(_server, dialOptions) {
+      // Its sockets cannot be marked, so each connection would come back to us and ask for another.
+      if (ownTraffic.bypass?.catches(remote.host)) {
+        throw new NetError('ENETUNREACH', "a plugin program cannot reach its server past the tun inbound's routes");
+      }
       users++;
       try {
         return new Counted(await dial(supervisor, dialOptions), leave);

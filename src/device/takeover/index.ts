@@ -2,11 +2,13 @@
 // in the place that it changes, so any later process can undo it and no record outlives what it describes.
 import { once } from 'node:events';
 import { createServer } from 'node:net';
-import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
+import { codeOf, messageOf } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { NetworkSet, parseNetwork } from '../../net/cidr.ts';
 import { canonicalHost, ipFamily, isLoopback } from '../../net/ip.ts';
 import { ownTraffic } from '../../net/own-traffic.ts';
+import { requireDevice } from '../support.ts';
+import { DEFAULT_NAME, parseDeviceName } from '../tun/addresses.ts';
 import { networkNameServers, setDns } from './dns.ts';
 import { hasKillSwitch, type KillSwitch, liftKillSwitch, raiseKillSwitch, removeDnsGuard } from './kill-switch.ts';
 import { restoreResolvConf } from './resolv-conf.ts';
@@ -40,11 +42,6 @@ async function lock(): Promise<() => Promise<unknown>> {
   return () => once(server.close(), 'close');
 }
 
-/** These go into scripts for `ip` and `nft`. */
-function checkName(name: string): void {
-  if (!/^\w[\w.-]{0,14}$/.test(name)) throw new UsageError('a device is named with 1 to 15 letters, digits, _ . or -');
-}
-
 /** Tries every step, whatever becomes of the others. Returns whether there was anything to undo. */
 async function undo(): Promise<boolean> {
   const results = await Promise.allSettled([(async () => restoreResolvConf())(), removeDnsGuard(), restoreRoutes()]);
@@ -58,7 +55,8 @@ export async function takeOver(options: TakeOverOptions): Promise<TakenOver> {
   const trimmed = (list: readonly string[]): string[] => list.map((text) => text.trim());
   const [addresses, routes] = [trimmed(options.addresses), trimmed(options.routes)];
   const dns = (options.dns ?? []).map(canonicalHost);
-  checkName(name);
+  // All of these go into scripts for `ip` and `nft`.
+  parseDeviceName(name);
   for (const address of [...addresses, ...dns]) parseNetwork(address);
   const routed = new NetworkSet(routes.map(parseNetwork));
   if (routes.length + dns.length === 0 && !killSwitch) {
@@ -105,8 +103,9 @@ export async function takeOver(options: TakeOverOptions): Promise<TakenOver> {
 }
 
 /** Ahead of `takeOver`, so that a start which fails before it still leaves nothing open. */
-export async function blockEarly(name: string, killSwitch: KillSwitch): Promise<void> {
-  checkName(name);
+export async function blockEarly(given: string | undefined, killSwitch: KillSwitch): Promise<void> {
+  requireDevice('the kill switch', ['CAP_NET_ADMIN']);
+  const name = parseDeviceName(given ?? DEFAULT_NAME);
   const unlock = await lock();
   await raiseKillSwitch(name, killSwitch).finally(unlock);
 }

@@ -28,7 +28,10 @@ export const tunInbound = z.strictObject({
     .optional()
     .describe("The device's name server, which becomes the system's. false leaves DNS alone."),
   fakeDns: z.boolean().optional().describe('Answer with addresses of dns.fake, so that names reach the server.'),
-  killSwitch: z.boolean().optional().describe('Let nothing leave outside the tunnel, even while winnow is down.'),
+  killSwitch: z
+    .union([z.boolean(), z.strictObject({ allowLan: z.boolean().optional() })])
+    .optional()
+    .describe('Let nothing leave outside the tunnel, even while winnow is down.'),
   sniff: z.boolean().optional().describe('Read the name for the rules from TLS or HTTP. Default: false.'),
   allowPrivate: inboundFields.allowPrivate,
   limits: inboundFields.limits,

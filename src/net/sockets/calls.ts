@@ -4,6 +4,7 @@ import { getSystemErrorName } from 'node:util';
 import type { Address } from '../address.ts';
 import { core } from '../core.ts';
 import { readIpv6 } from '../ip.ts';
+import { OWN_MARK, ownTraffic } from '../own-traffic.ts';
 import { shedOne } from './descriptors.ts';
 import type { SocketOptions } from './types.ts';
 
@@ -105,7 +106,8 @@ export function setOption(fd: number, option: (typeof OPTIONS)[number], value: n
 
 /** Sets what decides a socket's route. It comes before `bind` and `connect`. */
 export function steer(fd: number, { mark, interface: name }: SocketOptions): void {
-  if (mark !== undefined) setOption(fd, 'SO_MARK', mark);
+  if (ownTraffic.bypass) setOption(fd, 'SO_MARK', OWN_MARK.value | ((mark ?? 0) & ~OWN_MARK.mask));
+  else if (mark !== undefined) setOption(fd, 'SO_MARK', mark);
   if (name !== undefined) check(calls.bindToInterface(fd, Buffer.from(name)), 'SO_BINDTODEVICE');
 }
 

@@ -4,6 +4,7 @@ import { keptFresh } from '../../base/fresh.ts';
 import { type Address, parseAddress } from '../../net/address.ts';
 import { createDirect } from '../../net/direct.ts';
 import { canonicalHost, ipFamily } from '../../net/ip.ts';
+import { ownTraffic } from '../../net/own-traffic.ts';
 import { type Family, NO_NAMES, type Resolver } from '../../net/resolver.ts';
 import { type HostTable, hostsFileReader } from './hosts.ts';
 import { NameServers } from './name-servers.ts';
@@ -27,7 +28,7 @@ export interface SystemSources {
 }
 
 /** A new instance reads the system's settings anew, on every platform. No query goes through it. */
-const systemNameServers = (): string[] => new dns.Resolver().getServers();
+const systemNameServers = (): string[] => ownTraffic.bypass?.nameServers() ?? new dns.Resolver().getServers();
 
 function serverAddresses(listed: string[]): Address[] {
   return listed
