@@ -194,7 +194,6 @@ describe('a file as people write it', () => {
     [{ ...SERVER, mode: 'tcp_udp' }, 'mode: this has to be tcp_only'],
     [{ ...SERVER, auth: true }, 'auth: one-time auth is broken'],
     [{ ...CLIENT, obfs: 'tls1.2_ticket_auth' }, 'obfs: this obfuscation is not supported'],
-    [{ ...CLIENT, tcp_tproxy: true }, 'ss-redir'],
     [{ ...CLIENT, acl: 'absent.acl' }, 'acl: cannot read this file: there is no such file'],
   ])('%j is refused', async (file, message) => expect(await refusalOf(file)).toMatch(message));
 

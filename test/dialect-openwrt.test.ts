@@ -68,7 +68,7 @@ test.each([
   [HOME + local({ reuse_port: 1 }) + local({ reuse_port: 1, mode: 'tcp_and_udp' }), 'may differ only in their server'],
   [HOME + local({ user: 'nobody' }) + local({ local_port: 1 }), 'give them all the same user'],
   [HOME.replace('password', 'pasword') + local(), 'file:5:9: home: unknown key "pasword": did you mean "password"?'],
-  [HOME + section('ss_redir', { server: 'home' }), 'ss_redir-1: ss_redir is not supported'],
+  [HOME + section('ss_redir', { server: 'home' }), '"local_port" is missing'],
   [HOME + section('ss_rules ss_rules'), 'ss_rules is not supported'],
   [HOME + section('ss_locl'), 'did you mean ss_local?'],
 ])('refusal %#', async (text, message) => expect(await refusalOf(text)).toContain(message));

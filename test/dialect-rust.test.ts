@@ -150,7 +150,7 @@ test.each([
   [{ servers: [{ ...SERVER, disable: true }] }, 'did you mean "disabled"?'],
   [{ servers: [{ ...SERVER, plugin: 'a', plugin_mode: 'tcp_and_udp' }] }, 'plugin_mode: a plugin that carries UDP'],
   [{ servers: [SERVER], dns: 'unix:///run/dns' }, 'dns: this form is not supported'],
-  [clientWith({ protocol: 'redir', tcp_redir: 'tproxy' }), 'locals[0].protocol: redir is not supported'],
+  [clientWith({ protocol: 'redir', tcp_redir: 'pf' }), 'locals[0].tcp_redir: this has to be'],
   [clientWith({ protocol: 'tunnel' }), 'locals[0]: "forward_address" is missing'],
   [clientWith({ disabled: true }), 'a client needs "local_port"'],
   [clientWith({}, { servers: [] }), 'a client needs "server"'],

@@ -4,9 +4,9 @@ import { throttled } from '../../base/throttle.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import type { Arrival, Inbound, InboundContext } from '../../net/inbound.ts';
 import { isOfThisMachine } from '../../net/own-addresses.ts';
-import { forward } from '../../net/relay.ts';
 import { calls, endpoint, familyOf, readEndpoint } from '../../net/sockets/calls.ts';
 import type { Stream } from '../../net/stream.ts';
+import { sniffingForward } from '../../routing/sniff/forward.ts';
 import { requireDevice } from '../support.ts';
 import { isUnicast, replyAs } from './replies.ts';
 import type { TransparentInboundOptions } from './schema.ts';
@@ -32,6 +32,7 @@ export function createInbound(
     throw new ConfigError(['carriers'], `a ${type} inbound takes programs' own traffic, which comes in no carrier`);
   }
   const network = type === 'tproxy' ? options.network : 'tcp';
+  const forward = sniffingForward(options.sniff, { router, log });
   const warn = throttled(log.warn);
   const warnOfStray = (): void =>
     warn('traffic that came straight to the port is refused: the firewall has to bring it');
@@ -53,7 +54,7 @@ export function createInbound(
         return stream.abort();
       }
       arrival.admit();
-      return forward(stream, { source, target }, router);
+      return forward(stream, { source, target });
     };
   }
   if (network !== 'tcp') {

@@ -1,14 +1,17 @@
 import { z } from 'zod';
 import { inboundFields, network } from '../../net/fields.ts';
+import { sniff } from '../../routing/sniff/schema.ts';
 
 export const redirectInbound = z.strictObject({
   type: z.literal('redirect'),
   ...inboundFields,
+  sniff: sniff.optional(),
 });
 
 export const tproxyInbound = z.strictObject({
   type: z.literal('tproxy'),
   ...inboundFields,
+  sniff: sniff.optional(),
   network: network.optional().describe('Default: both.'),
 });
 
