@@ -45,7 +45,12 @@ export class Reloader {
     const loaded = await loadConfig(this.source);
     this.watchFilesOf(loaded);
     await loaded.locating(async (config) => {
-      if (Object.keys(config.inbounds ?? {}).length === 0 && !config.manager && !loaded.mayBeIdle && !this.isAddition) {
+      if (
+        Object.keys({ ...config.inbounds, ...config.sites }).length === 0 &&
+        !config.manager &&
+        !loaded.mayBeIdle &&
+        !this.isAddition
+      ) {
         await (await import('../engine/check.ts')).checkConfig(config, this.log);
         throw new ConfigError([], 'there is nothing to run: add an inbound');
       }

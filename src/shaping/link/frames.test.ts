@@ -43,6 +43,8 @@ test('the test vectors of the specification are what is sent', () => {
     hi,
     piece(0, 10),
     piece(10, 6),
+    encodeFrame(FRAME.site),
+    encodeFrame(FRAME.site, Buffer.of(1)),
     encodeFrame(FRAME.end, encodeFlow(2)),
   ];
   expect(vectors.map(([, hex]) => hex.replaceAll(' ', ''))).toEqual(frames.map((frame) => frame.toString('hex')));
