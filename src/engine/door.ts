@@ -11,10 +11,11 @@ import { Lobby } from './lobby.ts';
 
 export type Network = 'tcp' | 'udp';
 
-/** A program that holds an inbound's TCP port in our place. */
+/** What stands in the place of an inbound's TCP port: a program that holds it, or a device. */
 export interface Front {
   /** Compared by value: while it stays the same, so does the door. */
   readonly identity: unknown;
+  readonly holdsMachine?: boolean;
   doorAt(address: Address): Door;
 }
 
@@ -44,6 +45,8 @@ export interface Door {
   /** With the port that was picked, once it has been open. */
   readonly address: Address;
   readonly lobby?: Lobby;
+  /** It has a device, routes and DNS, so it has to close before another such door opens. */
+  readonly holdsMachine?: boolean;
   open(): Promise<void>;
   /** Until the first call, nothing is served. */
   serve(service: Service): void;
@@ -59,7 +62,7 @@ export class TcpDoor implements Door {
   private readonly options: SocketOptions;
   private readonly counters: Counters;
   private listener: Listener | undefined;
-  private service: Service | undefined;
+  protected service: Service | undefined;
   /** Accepted while the config's other ports were being opened. */
   private readonly early: TcpStream[] = [];
 
@@ -87,7 +90,7 @@ export class TcpDoor implements Door {
     for (const stream of this.early.splice(0)) stream.abort();
   }
 
-  private accept(stream: TcpStream): void {
+  protected accept(stream: TcpStream): void {
     const { service, lobby } = this;
     if (!service || !lobby) this.early.push(stream);
     else if (!service.admitsSource(stream.remote.host)) stream.abort();

@@ -1,7 +1,7 @@
 // All the listening sockets, and the change from one config's to the next.
 import { networkInterfaces } from 'node:os';
 import type { Counters } from '../base/counters.ts';
-import { codeOf, messageOf } from '../base/errors.ts';
+import { asError, codeOf, messageOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
 import { canonicalHost, ipFamily, isUnspecified } from '../net/ip.ts';
@@ -25,7 +25,8 @@ interface Wish {
   readonly keys: readonly [Network, string][];
 }
 
-function cannotListen({ listen }: Service, error: unknown): Error {
+function cannotListen({ listen, front }: Service, error: unknown): Error {
+  if (front?.holdsMachine) return asError(error);
   const message = `cannot listen on ${listen}: ${ADVICE[codeOf(error) ?? ''] ?? messageOf(error)}`;
   return Object.assign(new Error(message, { cause: error }), { isAboutPort: true });
 }
@@ -69,6 +70,7 @@ class Change {
   }
 
   async grant(wish: Wish): Promise<void> {
+    if (wish.service.front?.holdsMachine) await this.makeRoom((door) => door.holdsMachine === true);
     // A door that stays has picked the port for the other.
     let at = wish.keys.map(([, key]) => this.before.get(key)).find(Boolean)?.address ?? wish.at;
     for (let attempt = 1; ; attempt++) {
@@ -81,7 +83,7 @@ class Change {
         else if (
           code !== 'EADDRINUSE' ||
           attempt === FREE_PORT_ATTEMPTS ||
-          (at.port !== 0 && !(await this.makeRoom(at)))
+          (at.port !== 0 && !(await this.makeRoom((door) => door.address.port === at.port)))
         )
           throw error;
       }
@@ -134,10 +136,10 @@ class Change {
   }
 
   /** A socket that is about to go may hold the port, under another host or with other options. */
-  private async makeRoom({ port }: Address): Promise<boolean> {
+  private async makeRoom(isInTheWay: (door: Door) => boolean): Promise<boolean> {
     const wanted = new Set(this.wishes.flatMap(({ keys }) => keys.map(([, key]) => key)));
     const leaving = [...this.before].flatMap(([key, door]) => (wanted.has(key) ? [] : door));
-    const inTheWay = leaving.filter((door) => door.address.port === port && !this.closedEarly.has(door));
+    const inTheWay = leaving.filter((door) => isInTheWay(door) && !this.closedEarly.has(door));
     for (const door of inTheWay) {
       await door.close();
       this.closedEarly.add(door);

@@ -6,12 +6,15 @@ import type { Log } from '../base/log.ts';
 import { parseDuration } from '../base/units.ts';
 import { carryInbound, runsPlugin } from '../carriers/index.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
+import type { TunInbound } from '../device/tun/inbound.ts';
 import { listensOnLoopback, parseAddress } from '../net/address.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Inbound, InboundContext, Mapping } from '../net/inbound.ts';
 import { createInbound } from '../protocols/index.ts';
 import type { ServerContext } from '../protocols/shadowsocks/inbound.ts';
 import type { Replays } from '../protocols/shadowsocks/replays.ts';
+import { type FakeRanges, fakeRangesOf } from '../routing/dns/fake-ranges.ts';
+import type { DnsInboundContext } from '../routing/dns/inbound.ts';
 import type { Limiter } from '../routing/limits/limiter.ts';
 import type { MappingTable } from '../routing/mappings.ts';
 import { listenSocketOptions } from '../routing/outbounds/socket-options.ts';
@@ -88,6 +91,8 @@ interface Sources {
   readonly lists: ReadonlyMap<string, List>;
   readonly hosts: NonNullable<Config['dns']>['hosts'];
   readonly mappings: Map<string, Mapping>;
+  /** For a device, which has to route them. */
+  readonly fakeRanges?: FakeRanges;
   /** On a shared port, those inside what the port takes off. */
   readonly carriers: InboundOptions['carriers'];
 }
@@ -124,16 +129,24 @@ async function createProtocol(
     const check = at(['userCheck'], () => new UserCheck(userCheck, () => runningOutbound(lasting, 'direct'), base));
     context.checkUser = (login) => check.identify(login);
   }
+  const dnsContext = (): DnsInboundContext => ({
+    ...context,
+    lists,
+    hosts,
+    outbound: (outbound) => runningOutbound(lasting, outbound),
+    route: (origin, target, network) => router.passageFor(origin, target, network),
+    admits: (origin) => router.admits(origin),
+    fakeNames: () => lasting.routes().fake,
+  });
   let protocol: Inbound;
   if (options.type === 'dns') {
-    protocol = await (await import('../routing/dns/inbound.ts')).createDnsInbound(options, {
-      ...context,
-      lists,
-      hosts,
-      outbound: (outbound) => runningOutbound(lasting, outbound),
-      route: (origin, target, network) => router.passageFor(origin, target, network),
-      admits: (origin) => router.admits(origin),
-    });
+    protocol = await (await import('../routing/dns/inbound.ts')).createDnsInbound(options, dnsContext());
+  } else if (options.type === 'tun') {
+    protocol = await (await import('../device/tun/inbound.ts')).createTunInbound(
+      options,
+      from.fakeRanges,
+      dnsContext(),
+    );
   } else if (options.type === 'redirect' || options.type === 'tproxy') {
     protocol = (await import('../device/transparent/inbound.ts')).createInbound(options, context);
   } else protocol = await createInbound(options, context);
@@ -168,12 +181,13 @@ async function createService(
     name,
     inbound,
     context: own,
-    listen: options.listen,
+    ...(options.type === 'tun'
+      ? (await import('./tun-door.ts')).tunPlace(inbound as TunInbound, context)
+      : { listen: options.listen, front: await frontOf(options, context) }),
     socketOptions: {
       ...at(['socket'], () => listenSocketOptions(options.socket ?? {}, context.log)),
       ...(inbound.isTransparent && { transparent: true }),
     },
-    front: await frontOf(options, context),
     handshakeMs: parseDuration(options.handshakeTimeout ?? HANDSHAKE_TIMEOUT),
     log: context.log,
     admitsSource: (host) => limiter.admitsSource(name, host),
@@ -199,12 +213,17 @@ function refuseSharedPorts(services: readonly Service[]): void {
   }
 }
 
-/** Root's capabilities go with a change of user, and sockets for replies are opened long after that. */
+/** Root's capabilities go with a change of user, and sockets for replies are opened, and routes restored, long after that. */
 function refuseLosingPrivilege(services: readonly Service[], { user }: Config): void {
-  const needy = services.find(({ inbound }) => inbound.isTransparent && inbound.acceptPacket);
+  const needy = services.find(
+    ({ inbound, front }) => front?.holdsMachine || (inbound.isTransparent && inbound.acceptPacket),
+  );
   if (!needy || user === undefined || user === 'root' || user === '0') return;
   const advice = 'leave it out, and start winnow as that user with CAP_NET_ADMIN and CAP_NET_RAW';
-  throw new ConfigError(['user'], `"${needy.name}" could send no UDP reply after the change of user: ${advice}`);
+  throw new ConfigError(
+    ['user'],
+    `"${needy.name}" could ${needy.front ? 'not restore routes and DNS' : 'send no UDP reply'} after the change of user: ${advice}`,
+  );
 }
 
 export async function buildServices(
@@ -218,18 +237,19 @@ export async function buildServices(
   const built = new Map<string, TenantService>();
   for (const [name, options] of Object.entries(config.inbounds ?? {})) {
     const mappings = (await mappingsPart(name, options, parts)).byId;
-    const isDns = options.type === 'dns';
+    const isDns = options.type === 'dns' || options.type === 'tun';
     const carriers = tenants.get(name)?.inner ?? options.carriers;
     const from = {
       lasting,
       mappings,
       carriers,
+      fakeRanges: options.type === 'tun' ? fakeRangesOf(config) : undefined,
       lists: isDns ? lists : new Map(),
       hosts: isDns ? config.dns?.hosts : undefined,
     };
     const recipe = {
       name: partsOfInbound(name)[1],
-      options: [options, carriers, from.hosts, [...from.lists.keys()]],
+      options: [options, carriers, from.hosts, from.fakeRanges, [...from.lists.keys()]],
       dependencies: [mappings, ...from.lists.values()],
       logFields: { inbound: name },
     };

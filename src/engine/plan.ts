@@ -7,6 +7,8 @@ import type { Config } from '../config/schema.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Sockets } from '../net/sockets/types.ts';
+import type { FakeNames } from '../routing/dns/fake-names.ts';
+import { fakeRangesOf } from '../routing/dns/fake-ranges.ts';
 import type { DnsOptions } from '../routing/dns/schema.ts';
 import type { LimitPlan } from '../routing/limits/limiter.ts';
 import { type MappingLimits, mappingLimits } from '../routing/mappings.ts';
@@ -15,6 +17,7 @@ import type { RuleSet } from '../routing/rules/rule-set.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { Service } from './door.ts';
 import { allowsPrivate, buildServices, type Lasting, runningOutbound } from './inbounds.ts';
+import { buildInterceptor } from './interception.ts';
 import { EXTERNAL_PREFIX, type Keys, keyGroupOf, readKeys } from './keys.ts';
 import { refuseLoops } from './loops.ts';
 import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
@@ -55,7 +58,9 @@ function* viasIn(value: unknown, path: ConfigPath): Generator<[ConfigPath, strin
 function checkNames(config: Config, outbounds: Outbounds): void {
   const inbounds = new Map(Object.entries(config.inbounds ?? {}));
   const used = [...viasIn(config.lists, ['lists']), ...viasIn(config.dns?.servers, ['dns', 'servers'])];
-  for (const [name, inbound] of inbounds) if (inbound.type === 'dns') used.push(...viasIn(inbound, ['inbounds', name]));
+  for (const [name, inbound] of inbounds) {
+    if (inbound.type === 'dns' || inbound.type === 'tun') used.push(...viasIn(inbound, ['inbounds', name]));
+  }
   if (config.default !== undefined) used.push([['default'], config.default]);
   else if (Object.keys(config.outbounds ?? {}).length > 0) {
     throw new ConfigError(['outbounds'], 'add "default", with the outbound for traffic that no rule matches');
@@ -110,6 +115,17 @@ async function buildResolver(
     };
   }
   return at(['dns'], () => parts.get(recipe, build));
+}
+
+/** It lasts through the reloads that leave its ranges alone. */
+async function buildFakeNames(config: Config, parts: Parts, around: Surroundings): Promise<FakeNames | undefined> {
+  const ranges = fakeRangesOf(config);
+  if (!ranges) return undefined;
+  const { FakeNames } = await import('../routing/dns/fake-names.ts');
+  return parts.get(
+    { name: 'fake names', options: ranges },
+    ({ log }) => new FakeNames(ranges, around.stateFolder, log),
+  );
 }
 
 async function buildLists(config: Config, parts: Parts, around: Surroundings): Promise<Map<string, List>> {
@@ -187,6 +203,7 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
     reachable: [...new Set(reachable)].map((name) => ways.get(name) as Way),
     routes: {
       rules: await buildRules(config, lists, parts),
+      interceptor: await buildInterceptor(config, parts),
       resolver,
       ways,
       sites: sites?.byKey,

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { acceptedBy } from '../../base/fields.ts';
 import { inboundFields, networks } from '../../net/fields.ts';
 import { dnsInbound } from '../../routing/dns/schema.ts';
+import { sniff } from '../../routing/sniff/schema.ts';
 import { parseDeviceName, parseSide } from './addresses.ts';
 
 export const deviceName = z.string().superRefine(acceptedBy(parseDeviceName));
@@ -32,7 +33,7 @@ export const tunInbound = z.strictObject({
     .union([z.boolean(), z.strictObject({ allowLan: z.boolean().optional() })])
     .optional()
     .describe('Let nothing leave outside the tunnel, even while winnow is down.'),
-  sniff: z.boolean().optional().describe('Read the name for the rules from TLS or HTTP. Default: false.'),
+  sniff: sniff.optional(),
   allowPrivate: inboundFields.allowPrivate,
   limits: inboundFields.limits,
 });

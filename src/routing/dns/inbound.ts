@@ -10,9 +10,11 @@ import type { Stream } from '../../net/stream.ts';
 import { type DomainSet, domainMatcher } from '../rules/domains.ts';
 import { findLists, isMissing, type List } from '../rules/lists.ts';
 import { Conversation } from './conversation.ts';
+import type { FakeNames } from './fake-names.ts';
 import { Forwarder, type Ways } from './forwarder.ts';
 import { configuredHosts, fixedAddresses, type HostTable } from './hosts.ts';
 import { RCODE, TYPE } from './messages.ts';
+import { writtenName } from './names.ts';
 import { Request } from './request.ts';
 import type { DnsInboundOptions, DnsOptions } from './schema.ts';
 import { readServers, type Server } from './servers.ts';
@@ -20,12 +22,15 @@ import { readServers, type Server } from './servers.ts';
 /** Of queries that await their reply, many of which may share one query to a name server. */
 const MAX_WAITING = 4096;
 const MAX_WAITING_PER_CLIENT = 256;
+const TYPES_WITH_ADDRESSES: readonly number[] = [TYPE.A, TYPE.AAAA, TYPE.SVCB, TYPE.HTTPS];
 
 export interface DnsInboundContext extends InboundContext, Ways {
   readonly lists: ReadonlyMap<string, List>;
   readonly hosts: DnsOptions['hosts'];
   /** Whether the allow and ban lists and the other limits let this client ask. */
   admits(origin: Origin): boolean;
+  /** Those of the running config. */
+  fakeNames(): FakeNames | undefined;
 }
 
 interface Rule {
@@ -33,6 +38,8 @@ interface Rule {
   readonly lists: readonly List[] | undefined;
   /** Absent for a block. */
   readonly servers: readonly Server[] | undefined;
+  /** Whether its servers are asked only about other things than addresses. */
+  readonly isFake?: boolean;
 }
 
 async function readRule(
@@ -135,18 +142,29 @@ class DnsService {
     const fixed = fixedAddresses(this.hosts, name, type === TYPE.A ? 4 : 6);
     if (fixed) return request.reply(RCODE.ok, !isDropped && (type === TYPE.A || type === TYPE.AAAA) ? fixed : []);
 
-    const servers = await this.serversFor(name);
+    const { servers, isFake } = (await this.ruleFor(name)) ?? {};
     if (!servers) return request.reply(RCODE.noSuchName);
     if (isDropped) return request.reply(RCODE.ok);
+    if (isFake && TYPES_WITH_ADDRESSES.includes(type)) return this.fakeReply(request);
     const reply = await this.forwarder.ask(servers, request.forwarded(), origin);
     return reply ? request.adopt(reply) : request.reply(RCODE.refused);
   }
 
-  private async serversFor(name: string): Promise<Rule['servers']> {
-    for (const { domains, lists, servers } of this.rules) {
+  private async fakeReply(request: Request): Promise<Buffer> {
+    const { name, type } = request;
+    if (writtenName(name) !== name) return request.reply(RCODE.noSuchName);
+    // The hints of an HTTPS or SVCB record would lead the client around the fake address.
+    if (type !== TYPE.A && type !== TYPE.AAAA) return request.reply(RCODE.ok);
+    const host = await this.context.fakeNames()?.addressOf(name, type === TYPE.A ? 4 : 6);
+    return host ? request.reply(RCODE.ok, [host]) : request.reply(RCODE.failed);
+  }
+
+  private async ruleFor(name: string): Promise<Rule | undefined> {
+    for (const rule of this.rules) {
+      const { domains, lists } = rule;
       if (domains && !domains.has(name)) continue;
       for (;;) {
-        if (!lists || lists.some(({ entries }) => entries?.names.has(name))) return servers;
+        if (!lists || lists.some(({ entries }) => entries?.names.has(name))) return rule;
         const missing = lists.find(isMissing);
         if (!missing) break;
         if (!missing.arrival) throw new NetError('EBLOCKED', `the list ${missing.name} has not arrived`);
@@ -157,18 +175,22 @@ class DnsService {
   }
 }
 
-function warnIfOpen({ listen, limits }: DnsInboundOptions, log: Log): void {
-  if (limits?.allow || listensOnLoopback(listen)) return;
+/** A device's name server has no port. */
+type ServiceOptions = Omit<DnsInboundOptions, 'type' | 'listen'> & { readonly listen?: string };
+
+function warnIfOpen({ listen, limits }: ServiceOptions, log: Log): void {
+  if (listen === undefined || limits?.allow || listensOnLoopback(listen)) return;
   log.warn('this name server answers anyone who can reach it, and can be used to flood others: set limits.allow');
 }
 
-export async function createDnsInbound(options: DnsInboundOptions, context: DnsInboundContext): Promise<Inbound> {
+export async function createDnsInbound(options: ServiceOptions, context: DnsInboundContext): Promise<Inbound> {
   const { network = 'both', drop = [] } = options;
   const rules: Rule[] = [];
   for (const [index, rule] of options.rules?.entries() ?? []) {
     rules.push(await at(['rules', index], () => readRule(rule, context)));
   }
-  rules.push({ domains: undefined, lists: undefined, servers: await readServers(options.servers, context) });
+  const servers = await readServers(options.servers, context);
+  rules.push({ domains: undefined, lists: undefined, servers, isFake: options.fake });
   warnIfOpen(options, context.log);
   const service = new DnsService(
     rules,
