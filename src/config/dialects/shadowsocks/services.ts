@@ -136,7 +136,7 @@ export class Services {
   /** UDP always comes by tproxy. Beside a `redirect`, that is a second inbound, with `-udp` after its name. */
   addRedir(
     wanted: string,
-    base: Pick<InboundOptions, 'listen' | 'socket'>,
+    base: Pick<ServerOptions, 'listen' | 'socket'>,
     mode: Mode,
     tcp: 'redirect' | 'tproxy',
     from: ConfigPath,
