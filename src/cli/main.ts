@@ -30,6 +30,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   audit: async () => (await import('./audit.ts')).addAudit,
   doctor: async () => (await import('./doctor.ts')).addDoctor,
   shape: async () => (await import('./shape.ts')).addShape,
+  script: async () => (await import('./script.ts')).addScript,
 };
 
 /** A secret typed in the wrong place must not come back in the complaint about it. */

@@ -5,6 +5,7 @@ import { LOG_LEVELS } from '../base/log.ts';
 import { allowPlugins } from '../carriers/plugin/schema.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { fallback } from '../carriers/site/schema.ts';
+import { intercept } from '../device/intercept/schema.ts';
 import { sites } from '../device/site/schema.ts';
 import { redirectInbound, tproxyInbound } from '../device/transparent/schema.ts';
 import { tunInbound } from '../device/tun/schema.ts';
@@ -81,9 +82,11 @@ export const configSchema = z.strictObject({
     .optional()
     .describe('The outbound when no rule matches. Required once any is defined, else direct.'),
   lists: z.record(z.string(), list).optional().describe('Lists of names and networks for rules, by name.'),
+  scripts: z.array(path).optional().describe('JavaScript modules that steer traffic, in order. They run in a sandbox.'),
   countries: path.optional().describe('An mmdb file that gives the country of an address.'),
   dns: dns.optional().describe('How this program resolves names.'),
   sites: sites.optional().describe('Other networks that are joined to this one over a datagram link, by name.'),
+  intercept: intercept.optional().describe('On a client: lets scripts read and change HTTP for the named hosts.'),
   limits: z.array(sourceLimits).optional().describe('Limits for ranges of clients.'),
   allowPlugins: allowPlugins.optional(),
   udp: udp.optional().describe('Bounds on UDP mappings.'),

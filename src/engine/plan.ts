@@ -14,6 +14,7 @@ import type { LimitPlan } from '../routing/limits/limiter.ts';
 import { type MappingLimits, mappingLimits } from '../routing/mappings.ts';
 import type { List } from '../routing/rules/lists.ts';
 import type { RuleSet } from '../routing/rules/rule-set.ts';
+import type { Scripts } from '../routing/scripts/hooks.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { Service } from './door.ts';
 import { allowsPrivate, buildServices, type Lasting, runningOutbound } from './inbounds.ts';
@@ -178,7 +179,13 @@ async function noteUnknownKeys(
   }
 }
 
-export async function buildPlan(config: Config, parts: Parts, around: Surroundings): Promise<Plan> {
+export async function buildPlan(written: Config, parts: Parts, around: Surroundings): Promise<Plan> {
+  if (!written.scripts?.length) return planFor(written, parts, around);
+  const { config, scripts, blame } = await (await import('./scripts.ts')).buildScripts(written, parts);
+  return planFor(config, parts, around, scripts).catch(blame);
+}
+
+async function planFor(config: Config, parts: Parts, around: Surroundings, scripts?: Scripts): Promise<Plan> {
   const outbounds = readOutbounds(config);
   checkNames(config, outbounds);
   const keys = readKeys(config);
@@ -204,11 +211,12 @@ export async function buildPlan(config: Config, parts: Parts, around: Surroundin
     routes: {
       rules: await buildRules(config, lists, parts),
       interceptor: await buildInterceptor(config, parts),
+      scripts,
       resolver,
       ways,
       sites: sites?.byKey,
       defaultWay: ways.get(config.default ?? 'direct') as Way,
-      carriesPackets: reachable.some((name) => ways.get(name)?.step.carriesUdp),
+      carriesPackets: scripts?.has('onAddress') || reachable.some((name) => ways.get(name)?.step.carriesUdp),
       allowsPrivate: new Set(inbounds.flatMap(([name, inbound]) => (allowsPrivate(inbound) ? name : []))),
       credentials: keys.credentials,
       logsAccess: config.log?.access ?? false,

@@ -6,7 +6,10 @@ import type { Flow, Origin } from '../net/inbound.ts';
 import { ipFamily } from '../net/ip.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Site } from '../net/site.ts';
-import type { Match, RuleSet } from './rules/rule-set.ts';
+import type { FakeNames } from './dns/fake-names.ts';
+import type { Interceptor } from './interception.ts';
+import { type Finding, ProgramFinder } from './programs/finder.ts';
+import type { Match, Question, RuleSet } from './rules/rule-set.ts';
 import type { Scripts } from './scripts/hooks.ts';
 import type { TargetPolicy } from './target-policy.ts';
 
@@ -37,6 +40,8 @@ export interface Way {
 export interface Routes {
   readonly rules: RuleSet;
   readonly scripts?: Scripts;
+  readonly interceptor?: Interceptor;
+  readonly fake?: FakeNames;
   readonly resolver: Resolver;
   readonly ways: ReadonlyMap<string, Way>;
   readonly defaultWay: Way;
@@ -52,7 +57,7 @@ export interface Routes {
 
 export interface Route {
   readonly way: Way;
-  /** The object that was asked about, unless a rule rewrote it. */
+  /** The object that was asked about, unless a rule rewrote it or it was a fake address. */
   readonly target: Address;
   readonly permits: (dialled: Address) => boolean;
   /** What a script has said of interception, if any has. */
@@ -73,14 +78,15 @@ const SELF_RESOLVING = /(^|\.)(localhost|\d+|0x[\da-f]*)\.?$/i;
 
 export class Steering {
   private readonly parts: SteeringParts;
+  private readonly programs = new ProgramFinder();
   private readonly permits: Route['permits'];
   /** For a host that the operator's own rule has put in. */
   private readonly permitsRewritten: Route['permits'];
 
   constructor(parts: SteeringParts) {
     this.parts = parts;
-    this.permits = (dialled) => parts.policy.permits(dialled, this.allowsPrivate());
-    this.permitsRewritten = (dialled) => parts.policy.permits(dialled, true);
+    this.permits = (dialled) => !this.isFake(dialled) && parts.policy.permits(dialled, this.allowsPrivate());
+    this.permitsRewritten = (dialled) => !this.isFake(dialled) && parts.policy.permits(dialled, true);
   }
 
   get routes(): Routes {
@@ -88,17 +94,33 @@ export class Steering {
   }
 
   /** Nothing when the policy refuses a target that would go to a proxy. `direct` asks `permits` itself. */
-  route(origin: Origin, target: Address, network: 'tcp' | 'udp'): Route | undefined | Promise<Route | undefined> {
+  route(origin: Origin, asked: Address, network: 'tcp' | 'udp'): Route | undefined | Promise<Route | undefined> {
     const { routes } = this;
-    const question = { target, network, inbound: this.parts.inbound, key: origin.key, source: origin.source.host };
+    const target = this.reveal(asked);
+    if (!target) return undefined;
+    const question = this.questionOf(origin, target, network, asked);
     const match = routes.rules.match(question, routes.resolver);
     return match instanceof Promise
       ? match.then((late) => this.follow(routes, late, target))
       : this.follow(routes, match, target);
   }
 
-  wantsName({ target }: Flow): boolean {
-    return ipFamily(target.host) !== 0;
+  wantsName(flow: Flow): boolean {
+    const { target } = flow;
+    const { rules, scripts } = this.routes;
+    if (ipFamily(target.host) === 0 || this.isFake(target)) return false;
+    return Boolean(scripts?.has('onAddress') || rules.wantsName?.(this.questionOf(flow, target, 'tcp', target)));
+  }
+
+  /** By its name, if `target` is a fake address. Nothing if it stands for none, or this inbound's clients may not know. */
+  reveal(target: Address): Address | undefined {
+    const { fake } = this.routes;
+    return !fake || (this.parts.isServerSide && !this.allowsPrivate()) ? target : fake.reveal(target);
+  }
+
+  /** `asked` is the target as the client gave it. */
+  programOf(origin: Origin, asked: Address, network: 'tcp' | 'udp'): Finding | Promise<Finding> {
+    return this.parts.isServerSide ? {} : this.programs.find(origin, asked, network);
   }
 
   logAccess({ source, key }: Origin, target: Address, network: 'tcp' | 'udp', route: Route | undefined): void {
@@ -106,9 +128,20 @@ export class Steering {
       source: formatAddress(source),
       key,
       network,
-      target: formatAddress(target),
+      target: formatAddress(this.reveal(target) ?? target),
       outbound: route?.way.step.name,
     });
+  }
+
+  private questionOf(origin: Origin, target: Address, network: 'tcp' | 'udp', asked: Address): Question {
+    const { key, source, name } = origin as Flow;
+    const findProgram = this.routes.rules.usesPrograms ? () => this.programOf(origin, asked, network) : undefined;
+    return { target, network, inbound: this.parts.inbound, key, source: source.host, name, findProgram };
+  }
+
+  /** Never dialled, even as a name's address: that would lead back here. */
+  private isFake({ host }: Address): boolean {
+    return this.routes.fake?.holds(host) === true;
   }
 
   private allowsPrivate(): boolean {

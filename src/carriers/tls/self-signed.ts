@@ -11,18 +11,18 @@ import {
 } from '@peculiar/x509';
 import type { Pems } from './pems.ts';
 
-const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
-const DAY_MS = 86_400_000;
+export const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
+export const DAY_MS = 86_400_000;
 /** Clients pin it, so it has to outlast the server. */
 const LIFE_MS = 36_500 * DAY_MS;
 const MAX_COMMON_NAME = 64;
 
-async function makeKeys(): Promise<{ keys: webcrypto.CryptoKeyPair; key: string }> {
+export async function makeKeys(): Promise<{ keys: webcrypto.CryptoKeyPair; key: string }> {
   const keys = await webcrypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
   return { keys, key: KeyObject.from(keys.privateKey).export({ type: 'pkcs8', format: 'pem' }).toString() };
 }
 
-function alternativeNames(hosts: readonly string[]): SubjectAlternativeNameExtension {
+export function alternativeNames(hosts: readonly string[]): SubjectAlternativeNameExtension {
   return new SubjectAlternativeNameExtension(hosts.map((value) => ({ type: isIP(value) ? 'ip' : 'dns', value })));
 }
 

@@ -7,7 +7,7 @@ import { type Address, formatAddress } from '../../net/address.ts';
 /** The inbound at `--listen`, and the group of the keys that have no port of their own. */
 export const MAIN = 'server';
 
-const NOT_FOR_A_NODE = ['manager', 'reportTo', 'user'] as const;
+const NOT_FOR_A_NODE = ['intercept', 'manager', 'reportTo', 'user'] as const;
 
 export interface Serving {
   /** The host is empty for every address. */
