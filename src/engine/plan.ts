@@ -210,6 +210,7 @@ async function planFor(config: Config, parts: Parts, around: Surroundings, scrip
     reachable: [...new Set(reachable)].map((name) => ways.get(name) as Way),
     routes: {
       rules: await buildRules(config, lists, parts),
+      fake: await buildFakeNames(config, parts, around),
       interceptor: await buildInterceptor(config, parts),
       scripts,
       resolver,

@@ -16,7 +16,7 @@ export interface Origin {
   readonly key?: string;
   /** What the client's socket is connected to, if that is not its target. It helps to find the program. */
   readonly local?: Address;
-  /** The path of the local program, if it is known already. Otherwise `Steering.programOf` looks for it. */
+  /** The path of the local program, or empty if there is none. Without it, the router looks when it needs to know. */
   readonly program?: string;
   /** A service outside has vouched for `key`, which is in no config. */
   readonly isExternal?: boolean;

@@ -7,9 +7,9 @@ const KEPT_MS = 1000;
 let addresses = new Set<string>();
 let listedAt = -Infinity;
 
-export function isOfThisMachine(host: string): boolean {
+export function isOfThisMachine(host: string, keptMs = KEPT_MS): boolean {
   if (isLoopback(host)) return true;
-  if (performance.now() - listedAt > KEPT_MS) {
+  if (performance.now() - listedAt >= keptMs) {
     listedAt = performance.now();
     try {
       addresses = new Set(Object.values(networkInterfaces()).flatMap((all = []) => all.map(({ address }) => address)));

@@ -35,8 +35,8 @@ export async function authenticate(
   { arrival, context }: Client,
   credentials?: Credentials,
 ): Promise<Origin | undefined> {
-  const { source, visit } = arrival;
-  if (!context.users) return { source };
+  const { source, local, visit } = arrival;
+  if (!context.users) return { source, local };
   if (!credentials) return undefined;
   const listed = context.users.identify(credentials);
   const key = listed ?? (await context.checkUser?.(credentials));
@@ -45,7 +45,7 @@ export async function authenticate(
     return undefined;
   }
   visit?.identify(key);
-  return listed === undefined ? { source, key, isExternal: true } : { source, key };
+  return listed === undefined ? { source, local, key, isExternal: true } : { source, local, key };
 }
 
 /** Sends a last reply. The connection closes when the client ends it, or at its deadline. */

@@ -11,7 +11,7 @@ export function createInbound(options: TunnelInboundOptions, { router }: Inbound
   if (options.network !== 'udp') {
     inbound.acceptStream = (stream, arrival) => {
       arrival.admit();
-      return forward(stream, { source: arrival.source, target }, router);
+      return forward(stream, { source: arrival.source, local: arrival.local, target }, router);
     };
   }
   if (options.network !== 'tcp') {

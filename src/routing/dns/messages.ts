@@ -13,7 +13,7 @@ const POINTER = 0xc0;
 export const IS_REPLY = 0x8000;
 export const TRUNCATED = 0x0200;
 
-export const TYPE = { A: 1, SOA: 6, AAAA: 28, OPT: 41, IXFR: 251, AXFR: 252, ANY: 255 } as const;
+export const TYPE = { A: 1, SOA: 6, AAAA: 28, OPT: 41, SVCB: 64, HTTPS: 65, IXFR: 251, AXFR: 252, ANY: 255 } as const;
 export const RCODE = {
   ok: 0,
   malformed: 1,

@@ -5,6 +5,7 @@ import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
 import { ipFamily } from '../../net/ip.ts';
 import type { Hosts, Resolver } from '../../net/resolver.ts';
+import type { Finding } from '../programs/finder.ts';
 import type { CountryOf } from './countries.ts';
 import { comparableHost } from './domains.ts';
 import { anyHolds, isMissing, type List } from './lists.ts';
@@ -18,6 +19,10 @@ export interface Question {
   readonly key: string | undefined;
   /** The client's IP address. */
   readonly source: string;
+  /** What a client whose target is an address calls it, as `comparableHost` spells it. */
+  readonly name?: string;
+  /** Called only when a rule turns on the answer. Once its promise has resolved, it answers at once. */
+  readonly findProgram?: () => Finding | Promise<Finding>;
 }
 
 export interface Match {
@@ -33,8 +38,11 @@ export interface Match {
 type Decision = Match | undefined | Promise<Match | undefined>;
 
 export interface RuleSet {
-  /** A promise only while a rule waits for a name's addresses, or for a list's first copy. Never throws or rejects. */
+  readonly usesPrograms?: boolean;
+  /** A promise only while a rule waits for a name's addresses, a program or a list's first copy. Never throws or rejects. */
   match(question: Question, resolver: Resolver): Decision;
+  /** Whether `question.name` could change the match. */
+  wantsName?(question: Question): boolean;
 }
 
 export interface RuleContext extends Context {
@@ -44,6 +52,7 @@ export interface RuleContext extends Context {
 }
 
 const BLOCK = 'block';
+const DIRECT = 'direct';
 
 /** The addresses that the conditions see. `failed` means that there may be more. */
 interface Found {
@@ -84,6 +93,21 @@ function addressesMatch(rule: Rule, lists: Rule['lists'], { hosts, failed }: Fou
   return failed && rule.use === BLOCK;
 }
 
+/** Whether the conditions on addresses are sure to fail, as far as can be told without waiting. */
+function isRuledOut(rule: Rule, lists: Rule['lists'], address: string | undefined): boolean {
+  if (address === undefined && rule.resolves) return false;
+  try {
+    const seen = address === undefined ? NOTHING : { hosts: [address], failed: false };
+    return !addressesMatch(rule, lists?.some(isMissing) ? undefined : lists, seen);
+  } catch {
+    return false;
+  }
+}
+
+function mayHoldNames({ entries }: List): boolean {
+  return !entries || entries.names.exact.size + entries.names.suffixes.size > 0 || entries.names.patterns !== undefined;
+}
+
 function matchOf({ use, rewrite }: Rule, index: number, target: Address): Match {
   return {
     index,
@@ -93,11 +117,13 @@ function matchOf({ use, rewrite }: Rule, index: number, target: Address): Match 
 }
 
 class Rules implements RuleSet {
+  readonly usesPrograms: boolean;
   private readonly rules: readonly Rule[];
   private readonly warn: Log['warn'];
 
   constructor(rules: readonly Rule[], log: Log) {
     this.rules = rules;
+    this.usesPrograms = rules.some(({ isProgram }) => isProgram);
     this.warn = throttled(log.warn);
   }
 
@@ -105,16 +131,36 @@ class Rules implements RuleSet {
     return this.rules.length === 0 ? undefined : this.matchFrom(0, question, resolver, undefined);
   }
 
+  wantsName(question: Question): boolean {
+    const { host } = question.target;
+    for (const rule of this.rules) {
+      if (!concerns(rule, question) || (rule.networks && !rule.networks.has(host))) continue;
+      if (rule.domains || rule.lists?.some(mayHoldNames)) return true;
+      if (!rule.isProgram && !rule.isInCountry && (!rule.lists || anyHolds(rule.lists, host))) return false;
+    }
+    return false;
+  }
+
   /** After a wait, this starts again at the rule that waited. A name is looked up once at most. */
   private matchFrom(first: number, question: Question, resolver: Resolver, known: Found | undefined): Decision {
     const { target } = question;
     const host = comparableHost(target.host);
     const isName = ipFamily(host) === 0;
+    const name = isName ? host : question.name;
     let found = isName ? known : { hosts: [host], failed: false };
     for (let index = first; index < this.rules.length; index++) {
       const rule = this.rules[index] as Rule;
-      if (!concerns(rule, question) || (rule.domains && !(isName && rule.domains.has(host)))) continue;
-      const lists = isName && rule.lists && anyHolds(rule.lists, host) ? undefined : rule.lists;
+      if (!concerns(rule, question) || (rule.domains && !(name && rule.domains.has(name)))) continue;
+      const lists = name && rule.lists && anyHolds(rule.lists, name) ? undefined : rule.lists;
+
+      if (rule.isProgram) {
+        if (isRuledOut(rule, lists, isName ? undefined : host)) continue;
+        const finding = question.findProgram?.() ?? {};
+        if (finding instanceof Promise) return finding.then(() => this.matchFrom(index, question, resolver, found));
+        // To pass over a rule that goes direct exposes nothing. To pass over another might.
+        if (finding.doubt && rule.use !== DIRECT) return this.refusal(index, target, finding.doubt);
+        if (!finding.program || !rule.isProgram(finding.program)) continue;
+      }
 
       if (!found && rule.resolves && (rule.networks || rule.isInCountry || lists)) {
         const answer = lookUp(resolver, host, question.key ?? question.source);

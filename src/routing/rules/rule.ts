@@ -3,6 +3,8 @@
 import { at, ConfigError, UsageError } from '../../base/errors.ts';
 import { type Address, parsePort } from '../../net/address.ts';
 import { NetworkSet, parseNetwork } from '../../net/cidr.ts';
+import { programTest } from '../programs/condition.ts';
+import type { Program } from '../programs/processes.ts';
 import { parseRewrite } from '../rewrite.ts';
 import type { CountryOf } from './countries.ts';
 import { type DomainSet, domainMatcher } from './domains.ts';
@@ -19,6 +21,7 @@ export interface Rule {
   readonly inbounds: ReadonlySet<string> | undefined;
   readonly keys: ReadonlySet<string> | undefined;
   readonly sources: NetworkSet | undefined;
+  readonly isProgram: ((program: Program) => boolean) | undefined;
   readonly domains: DomainSet | undefined;
   readonly networks: NetworkSet | undefined;
   readonly isInCountry: ((address: string) => boolean) | undefined;
@@ -66,6 +69,7 @@ export async function createRule(
     inbounds: inbound && new Set(inbound),
     keys: key && new Set(key),
     sources: source && new NetworkSet(parseEach('source', source, parseNetwork)),
+    isProgram: options.program && programTest(options.program),
     domains,
     networks: cidr && new NetworkSet(parseEach('cidr', cidr, parseNetwork)),
     isInCountry: country && countryTest(country, countryOf),

@@ -28,6 +28,7 @@ export const rule = z.strictObject({
   inbound: names.optional().describe('Names of inbounds.'),
   key: names.optional().describe('Ids of keys, and names of users.'),
   source: networks.optional().describe("Networks that hold the client's address."),
+  program: names.optional().describe('Names or paths of programs on this machine. Linux only.'),
   use: z.string().optional().describe('The outbound. A rule that only rewrites uses the default one.'),
   rewrite: z.string().optional().describe('The target to use instead: host:port, host, or :port.'),
 });
