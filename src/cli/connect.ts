@@ -11,10 +11,12 @@ import { type AllowFlags, acceptAllows, readAllows } from './allows.ts';
 import { readSigner } from './bundle.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptLink, from, type LinkFlags, readLink } from './input.ts';
+import { behindKillSwitch } from './kill-switch.ts';
+import { acceptScripts, type ScriptFlags, withScripts } from './script-flags.ts';
 import { runUntilSignalled } from './service.ts';
 import { acceptTun, checkTunFlags, type TunFlags, withTun } from './tun-flags.ts';
 
-interface ConnectFlags extends LinkFlags, AllowFlags, TunFlags {
+interface ConnectFlags extends LinkFlags, AllowFlags, TunFlags, ScriptFlags {
   listen: string;
   data?: string;
   signedBy?: string;
@@ -39,10 +41,13 @@ async function connectByDocument(text: string, flags: ConnectFlags): Promise<voi
 /** Only a dynamic key, from `source`, and fake DNS have anything to keep. The folder's name shows no part of a key. */
 async function runClient(config: Config, source: string | undefined, flags: ConnectFlags, log: OpenLog): Promise<void> {
   const identity = source === undefined ? flags.tun && 'tun' : `${source}/dynamic-key`;
-  const stateFolder = identity
-    ? await (await import('./data-folder.ts')).openStateFolder(flags.data, identity, undefined, log)
-    : undefined;
-  await runUntilSignalled({ config: withTun(config, flags), log, stateFolder, endsIfRefused: true });
+  const whole = withTun(config, flags);
+  await behindKillSwitch(whole, log, async () => {
+    const stateFolder = identity
+      ? await (await import('./data-folder.ts')).openStateFolder(flags.data, identity, undefined, log)
+      : undefined;
+    await runUntilSignalled(await withScripts({ config: whole, log, stateFolder, endsIfRefused: true }, flags));
+  });
 }
 
 /** The default folder goes by the signer, so that another mirror meets the same highest serial. */
@@ -87,7 +92,7 @@ async function connect(argument: string | undefined, flags: ConnectFlags): Promi
 
 export function addConnect(program: Command): void {
   acceptLink(
-    acceptTun(acceptAllows(program.command('connect'))),
+    acceptScripts(acceptTun(acceptAllows(program.command('connect')))),
     'an ss://, brook://, ssh://, socks5://, http:// or https:// link, or a dynamic key',
   )
     .description('run a local SOCKS4, SOCKS5 and HTTP proxy that goes through the server in a link')

@@ -5,6 +5,7 @@ import type { Config } from '../config/schema.ts';
 import type { Source } from '../config/source.ts';
 import { acceptAllows } from './allows.ts';
 import { examples } from './help.ts';
+import { behindKillSwitch } from './kill-switch.ts';
 import { asOption, type ReadingFlags, readingOf } from './reading.ts';
 import { runUntilSignalled } from './service.ts';
 
@@ -40,12 +41,14 @@ export async function runSource(source: Source, options: RunOptions): Promise<vo
   const log = openLog({ level: logLevel });
   for (const note of notes) log.warn('mind the command line', { note });
   const reloader = new Reloader(source, log, { level: logLevel, watches });
-  await reloader.apply(async (config) => {
-    const identity = (state !== 'by listeners' && source.path) || listenersOf(config);
-    const stateFolder = state === 'none' ? undefined : await openStateFolder(data, identity, config.user, log);
-    const ready = (): void => log.info('running', { config: source.name, data: stateFolder });
-    await runUntilSignalled({ config, log, stateFolder, reloader, ready, started });
-  });
+  await reloader.apply((config) =>
+    behindKillSwitch(config, log, async () => {
+      const identity = (state !== 'by listeners' && source.path) || listenersOf(config);
+      const stateFolder = state === 'none' ? undefined : await openStateFolder(data, identity, config.user, log);
+      const ready = (): void => log.info('running', { config: source.name, data: stateFolder });
+      await runUntilSignalled({ config, log, stateFolder, reloader, ready, started });
+    }),
+  );
 }
 
 async function run(given: string, flags: RunFlags): Promise<void> {

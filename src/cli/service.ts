@@ -49,16 +49,6 @@ function announcer(engine: Engine, log: OpenLog): () => void {
   };
 }
 
-/** Before all else, so that a start which fails leaves nothing open. */
-async function raiseKillSwitch({ inbounds = {} }: Config): Promise<boolean> {
-  for (const inbound of Object.values(inbounds)) {
-    if (inbound.type !== 'tun' || !inbound.killSwitch) continue;
-    await (await import('../device/takeover/index.ts')).blockEarly(inbound.name, inbound.killSwitch);
-    return true;
-  }
-  return false;
-}
-
 /** Runs an engine until SIGTERM or SIGINT, then lets connections finish. A second signal cuts that short. */
 export async function runUntilSignalled({
   config,
@@ -79,12 +69,8 @@ export async function runUntilSignalled({
     else log.info('nothing to reload: this command has no config file', { signal: 'SIGHUP' });
   });
 
-  const isBlocking = await raiseKillSwitch(config);
   const { startEngine } = await import('../engine/engine.ts');
-  const engine = await startEngine(config, { log, stateFolder }).catch((error) => {
-    if (isBlocking) log.warn('the start failed, and the kill switch stays up: lift it with "winnow disconnect"');
-    throw error;
-  });
+  const engine = await startEngine(config, { log, stateFolder });
   // Signal handlers alone would not keep a server that has no port yet.
   const staying = setInterval(() => {}, 2 ** 30);
   try {
