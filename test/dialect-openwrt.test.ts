@@ -69,7 +69,7 @@ test.each([
   [HOME + local({ user: 'nobody' }) + local({ local_port: 1 }), 'give them all the same user'],
   [HOME.replace('password', 'pasword') + local(), 'file:5:9: home: unknown key "pasword": did you mean "password"?'],
   [HOME + section('ss_redir', { server: 'home' }), '"local_port" is missing'],
-  [HOME + section('ss_rules ss_rules'), 'ss_rules is not supported'],
+  [HOME + section('ss_rules ss_rules'), 'ss_rules: name the inbound that takes TCP'],
   [HOME + section('ss_locl'), 'did you mean ss_local?'],
 ])('refusal %#', async (text, message) => expect(await refusalOf(text)).toContain(message));
 

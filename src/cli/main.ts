@@ -27,6 +27,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   backup: async () => (await import('./backup.ts')).addBackup,
   restore: async () => (await import('./restore.ts')).addRestore,
   ca: async () => (await import('./ca.ts')).addCa,
+  rules: async () => (await import('./rules.ts')).addRules,
   audit: async () => (await import('./audit.ts')).addAudit,
   doctor: async () => (await import('./doctor.ts')).addDoctor,
   shape: async () => (await import('./shape.ts')).addShape,

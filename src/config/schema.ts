@@ -5,6 +5,7 @@ import { LOG_LEVELS } from '../base/log.ts';
 import { allowPlugins } from '../carriers/plugin/schema.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { fallback } from '../carriers/site/schema.ts';
+import { firewall } from '../device/firewall/schema.ts';
 import { intercept } from '../device/intercept/schema.ts';
 import { sites } from '../device/site/schema.ts';
 import { redirectInbound, tproxyInbound } from '../device/transparent/schema.ts';
@@ -87,6 +88,7 @@ export const configSchema = z.strictObject({
   dns: dns.optional().describe('How this program resolves names.'),
   sites: sites.optional().describe('Other networks that are joined to this one over a datagram link, by name.'),
   intercept: intercept.optional().describe('On a client: lets scripts read and change HTTP for the named hosts.'),
+  firewall: firewall.optional().describe('On a router: what winnow rules sends to a redirect or tproxy inbound.'),
   limits: z.array(sourceLimits).optional().describe('Limits for ranges of clients.'),
   allowPlugins: allowPlugins.optional(),
   udp: udp.optional().describe('Bounds on UDP mappings.'),

@@ -35,7 +35,7 @@ export interface Explanation {
   readonly doubt?: string;
 }
 
-async function withPlan<T>(config: Config, log: Log, use: (plan: Plan) => Promise<T>): Promise<T> {
+export async function withPlan<T>(config: Config, log: Log, use: (plan: Plan) => Promise<T>): Promise<T> {
   const counters = new Counters();
   const limiter = await Limiter.open(log, counters, undefined);
   const systemResolver = createSystemResolver();
@@ -64,6 +64,7 @@ export async function checkConfig(config: Config, log: Log): Promise<void> {
     const { metricsService } = await import('./metrics/service.ts');
     await metricsService(config, parts, () => Promise.reject(new Error('a check serves nobody')));
   });
+  if (config.firewall) await (await import('./firewall.ts')).checkFirewall(config, log);
   if (!config.manager && config.reportTo === undefined) return;
   await (await import('./manager/check.ts')).checkManagement(config, log, checkConfig);
 }

@@ -179,6 +179,15 @@ async function noteUnknownKeys(
   }
 }
 
+/** Rules outlast the process, so that nothing goes direct while it is down. Hence they are not its to set. */
+async function noteFirewall({ firewall }: Config, parts: Parts): Promise<void> {
+  if (!firewall) return;
+  await parts.get({ name: 'firewall', options: firewall }, ({ log }) => {
+    log.info('the firewall section takes effect only through winnow rules apply');
+    return {};
+  });
+}
+
 export async function buildPlan(written: Config, parts: Parts, around: Surroundings): Promise<Plan> {
   if (!written.scripts?.length) return planFor(written, parts, around);
   const { config, scripts, blame } = await (await import('./scripts.ts')).buildScripts(written, parts);
@@ -195,6 +204,7 @@ async function planFor(config: Config, parts: Parts, around: Surroundings, scrip
   const graph = new OutboundGraph({ outbounds, parts, resolver, sockets, plugins, stateFolder, scope: 0 });
   await noteDoubtfulLinks(config, parts);
   await noteUnknownKeys(config, keys, parts);
+  await noteFirewall(config, parts);
   const ways = new Map<string, Way>();
   for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
   refuseLoops(config, ways);

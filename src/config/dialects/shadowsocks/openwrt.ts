@@ -9,6 +9,7 @@ import { Translation } from '../translation.ts';
 import { text, VITAL_KEYS, withoutBlanks } from './fields.ts';
 import { addClient, addRemotes, addServer, applyCommon, type Section } from './libev-programs.ts';
 import { libevSettings } from './libev-settings.ts';
+import { addFirewall, rulesFields } from './openwrt-rules.ts';
 import { Services } from './services.ts';
 
 const TRUE = ['1', 'on', 'true', 'yes', 'enabled'];
@@ -48,25 +49,25 @@ const SECTIONS = {
     bind_address: text,
     acl: text,
   }),
+  ss_rules: everySection.extend({ ...rulesFields, dst_forward_recentrst: truth }),
 };
-const UNSUPPORTED = ['ss_rules'];
 
 interface Client extends Section {
   readonly role: 'local' | 'tunnel' | 'redir';
   readonly remotes: string[];
+  readonly inbounds: string[];
 }
 
 /** The names of the sections of each type, and those that are disabled. */
 function sortSections(into: Translation): { named(type: string): string[]; disabled: Set<string> } {
   const types = new Map<string, string>();
   const disabled = new Set<string>();
-  const known = [...Object.keys(SECTIONS), ...UNSUPPORTED];
+  const known = Object.keys(SECTIONS);
   for (const name of (into.root as MapNode).entries.keys()) {
     const typeNode = locate(into.root, [name, SECTION_TYPE]).value;
     const type = typeNode.kind === 'scalar' ? typeNode.text : '';
     // What is disabled may be half filled in, as in the sample that the package installs.
     if (into.decode(z.looseObject({ disabled: truth }), 'warn', [name]).disabled) disabled.add(name);
-    else if (UNSUPPORTED.includes(type)) into.refuse([name], `${type} is not supported: give it option disabled 1`);
     else if (known.includes(type)) types.set(name, type);
     else {
       const near = nearest(type, known);
@@ -100,6 +101,7 @@ export async function translateOpenwrt(tree: Node, context: DialectContext): Pro
     into.decode(schema, 'warn', [name], VITAL_KEYS);
   const programs: (Section & Partial<Client>)[] = [];
   const clients: Client[] = [];
+  const redirs = new Map<string, Client>();
 
   for (const role of ['local', 'tunnel', 'redir'] as const) {
     for (const name of named(`ss_${role}`)) {
@@ -118,15 +120,23 @@ export async function translateOpenwrt(tree: Node, context: DialectContext): Pro
         { settings, at },
         remote,
       );
-      const section = { settings, at, role, remotes };
+      const section = { settings, at, role, remotes, inbounds: [] };
       programs.push(section);
       const sharing = clients.find((earlier) => sharesPort(into, earlier, section));
       if (sharing) sharing.remotes.push(...remotes);
       else clients.push(section);
+      if (role === 'redir') redirs.set(name, sharing ?? section);
     }
   }
-  for (const section of clients)
+  for (const section of clients) {
+    const earlier = new Set(Object.keys(into.config.inbounds ?? {}));
     await addClient(services, section, section.role, section.remotes, String(section.at[0]));
+    section.inbounds.push(...Object.keys(into.config.inbounds ?? {}).filter((name) => !earlier.has(name)));
+  }
+  for (const name of named('ss_rules')) {
+    const rules = into.decode(SECTIONS.ss_rules, 'warn', [name], Object.keys(SECTIONS.ss_rules.shape));
+    addFirewall(into, name, rules, redirs);
+  }
 
   for (const name of named('ss_server')) {
     const { bind_address, ...settings } = read(SECTIONS.ss_server, name);
