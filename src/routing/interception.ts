@@ -18,6 +18,8 @@ export interface Intercepted {
 export interface Interceptor {
   /** `host` in its plain spelling, if the config names it. */
   find(host: string, port: number): string | undefined;
+  /** Whether any host is named with this port. */
+  watches(port: number): boolean;
   /** What the client talks to in place of the host. */
   open(intercepted: Intercepted): Stream;
 }

@@ -72,6 +72,9 @@ export class RoutedPackets implements PacketConn {
     if (this.closed) return false;
     if (this.routes.logsAccess) this.logOnce(asked, route);
     if (!route) return false;
+    // HTTP/3 would pass by the scripts. Without it, clients use TCP.
+    if (this.routes.interceptor && route.intercept !== false && this.parts.steering.interceptedName(asked))
+      return false;
     const standsFor = route.target === asked ? undefined : asked;
     for (const leg of this.legs) {
       if (leg.way === route.way && leg.standsFor?.host === standsFor?.host && leg.standsFor?.port === standsFor?.port) {

@@ -69,7 +69,7 @@ export class InboundRouter implements Router, PacketParts {
       const decision = this.steering.route(flow, flow.target, 'tcp');
       route = this.announced(flow, decision instanceof Promise ? await decision : decision);
       const name = this.nameToIntercept(flow, route);
-      if (name !== undefined) return this.metered(flow, this.intercepted(flow, route, name));
+      if (name !== undefined) return this.metered(flow, await this.intercepted(flow, route, name));
       return this.metered(flow, await route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation)));
     } catch (error) {
       if (!cancellation.reason) this.report(error, route);
@@ -117,7 +117,7 @@ export class InboundRouter implements Router, PacketParts {
 
   /** For what an inbound asks on a client's behalf: the rules steer it, and no limit counts it. */
   async passageFor(origin: Origin, target: Address, network: 'tcp' | 'udp'): Promise<Passage | undefined> {
-    const route = await this.steering.route({ ...origin, program: '' }, target, network);
+    const route = await this.steering.routeByRules({ ...origin, program: '' }, target, network);
     if (this.steering.routes.logsAccess) this.steering.logAccess(origin, target, network, route);
     return route && route.way.step.type !== 'block' ? { dialer: route.way.dialer, target: route.target } : undefined;
   }
@@ -136,26 +136,25 @@ export class InboundRouter implements Router, PacketParts {
   }
 
   private nameToIntercept(flow: Flow, { way, intercept }: Route): string | undefined {
-    const { interceptor } = this.steering.routes;
-    if (!(intercept ?? interceptor) || way.step.type === 'block') return undefined;
-    const name = this.parts.isServerSide
-      ? undefined
-      : interceptor?.find(flow.name ?? flow.target.host, flow.target.port);
+    if (intercept === false || way.step.type === 'block') return undefined;
+    const name = this.steering.interceptedName(flow.target, flow.name);
     if (name !== undefined || !intercept) return name;
     // To let it through would pass over the filter that the script has in mind.
     this.warn('a connection is blocked, since a script intercepts it and intercept.hosts does not name it');
     throw new NetError('EBLOCKED', 'the host is not named for interception');
   }
 
-  private intercepted(flow: Flow, route: Route, name: string): Stream {
+  private async intercepted(flow: Flow, route: Route, name: string): Promise<Stream> {
+    const { interceptor, scripts } = this.steering.routes;
+    const found = scripts && (await this.steering.programOf(flow, flow.target, 'tcp'));
     const connect = (target: Address, { cancellation }: DialOptions): Promise<Stream> =>
       route.way.dialer.connect(target, dialOptions(flow, route, cancellation)).catch((error) => {
         if (!cancellation?.reason) this.report(error, route);
         throw error;
       });
-    return (this.steering.routes.interceptor as Interceptor).open({
+    return (interceptor as Interceptor).open({
       name,
-      caller: { inbound: this.parts.inbound, origin: flow },
+      caller: { inbound: this.parts.inbound, origin: { ...flow, program: found?.program?.path } },
       dialer: { connect },
       target: route.target,
       scripts: () => this.steering.routes.scripts,

@@ -10,7 +10,8 @@ import type { FakeNames } from './dns/fake-names.ts';
 import type { Interceptor } from './interception.ts';
 import { type Finding, ProgramFinder } from './programs/finder.ts';
 import type { Match, Question, RuleSet } from './rules/rule-set.ts';
-import type { Scripts } from './scripts/hooks.ts';
+import type { Caller, Scripts } from './scripts/hooks.ts';
+import { addressVerdict, chosenOutbound } from './scripts/verdicts.ts';
 import type { TargetPolicy } from './target-policy.ts';
 
 /** An outbound as it is shown to people. It holds no secret. */
@@ -62,6 +63,8 @@ export interface Route {
   readonly permits: (dialled: Address) => boolean;
   /** What a script has said of interception, if any has. */
   readonly intercept?: boolean;
+  /** Only where there are scripts. */
+  readonly caller?: Caller;
 }
 
 export interface SteeringParts {
@@ -79,7 +82,7 @@ const SELF_RESOLVING = /(^|\.)(localhost|\d+|0x[\da-f]*)\.?$/i;
 export class Steering {
   private readonly parts: SteeringParts;
   private readonly programs = new ProgramFinder();
-  private readonly permits: Route['permits'];
+  readonly permits: Route['permits'];
   /** For a host that the operator's own rule has put in. */
   private readonly permitsRewritten: Route['permits'];
 
@@ -96,6 +99,16 @@ export class Steering {
   /** Nothing when the policy refuses a target that would go to a proxy. `direct` asks `permits` itself. */
   route(origin: Origin, asked: Address, network: 'tcp' | 'udp'): Route | undefined | Promise<Route | undefined> {
     const { routes } = this;
+    if (!routes.scripts) return this.routeByRules(origin, asked, network);
+    const caller = this.callerOf(origin, asked, network);
+    return caller instanceof Promise
+      ? caller.then((late) => this.routeByScripts(late, asked, network))
+      : this.routeByScripts(caller, asked, network);
+  }
+
+  /** As `route`, without the scripts. */
+  routeByRules(origin: Origin, asked: Address, network: 'tcp' | 'udp'): ReturnType<Steering['route']> {
+    const { routes } = this;
     const target = this.reveal(asked);
     if (!target) return undefined;
     const question = this.questionOf(origin, target, network, asked);
@@ -105,10 +118,23 @@ export class Steering {
       : this.follow(routes, match, target);
   }
 
+  /** As `route`, without the rules either. */
+  routeThrough(outbound: string, target: Address): ReturnType<Steering['route']> {
+    return this.routes.ways.has(outbound) ? this.follow(this.routes, { use: outbound, target }, target) : undefined;
+  }
+
+  /** The client as scripts see it. */
+  callerOf(origin: Origin, asked: Address, network: 'tcp' | 'udp'): Caller | Promise<Caller> {
+    const finding = this.routes.scripts?.usesPrograms ? this.programOf(origin, asked, network) : {};
+    const caller = ({ program }: Finding): Caller => ({ inbound: this.parts.inbound, origin, program: program?.path });
+    return finding instanceof Promise ? finding.then(caller) : caller(finding);
+  }
+
   wantsName(flow: Flow): boolean {
     const { target } = flow;
     const { rules, scripts } = this.routes;
     if (ipFamily(target.host) === 0 || this.isFake(target)) return false;
+    if (this.routes.interceptor?.watches(target.port)) return true;
     return Boolean(scripts?.has('onAddress') || rules.wantsName?.(this.questionOf(flow, target, 'tcp', target)));
   }
 
@@ -116,6 +142,13 @@ export class Steering {
   reveal(target: Address): Address | undefined {
     const { fake } = this.routes;
     return !fake || (this.parts.isServerSide && !this.allowsPrivate()) ? target : fake.reveal(target);
+  }
+
+  /** The name that the client asks for, if the config names it for interception. */
+  interceptedName(asked: Address, sniffed?: string): string | undefined {
+    const { interceptor } = this.routes;
+    if (!interceptor || this.parts.isServerSide) return undefined;
+    return interceptor.find(sniffed ?? (this.reveal(asked) ?? asked).host, asked.port);
   }
 
   /** `asked` is the target as the client gave it. */
@@ -133,6 +166,26 @@ export class Steering {
     });
   }
 
+  /** The rules and the policy take a script's target as they would a client's, and a rule that blocks it wins. */
+  private routeByScripts(caller: Caller, asked: Address, network: 'tcp' | 'udp'): ReturnType<Steering['route']> {
+    const { routes } = this;
+    const revealed = this.reveal(asked);
+    if (!revealed) return undefined;
+    const { block, target, outbound, intercept } = addressVerdict(routes.scripts, caller, revealed, network);
+    if (block) return this.routeThrough('block', revealed);
+    const question = this.questionOf(caller.origin, target, network, asked);
+    const finish = (match: Match | undefined): ReturnType<Steering['route']> => {
+      const choice = { use: chosenOutbound(routes, match?.use, outbound), target: match?.target ?? target };
+      const route = this.follow(routes, choice, target);
+      const marked = (found: Route | undefined): Route | undefined => found && { ...found, intercept, caller };
+      return route instanceof Promise ? route.then(marked) : marked(route);
+    };
+    // A sniffed name is that of the old host.
+    const seen = target.host === revealed.host ? question : { ...question, name: undefined };
+    const match = routes.rules.match(seen, routes.resolver);
+    return match instanceof Promise ? match.then(finish) : finish(match);
+  }
+
   private questionOf(origin: Origin, target: Address, network: 'tcp' | 'udp', asked: Address): Question {
     const { key, source, name } = origin as Flow;
     const findProgram = this.routes.rules.usesPrograms ? () => this.programOf(origin, asked, network) : undefined;
@@ -148,7 +201,11 @@ export class Steering {
     return this.routes.allowsPrivate.has(this.parts.inbound);
   }
 
-  private follow(routes: Routes, match: Match | undefined, asked: Address): ReturnType<Steering['route']> {
+  private follow(
+    routes: Routes,
+    match: Pick<Match, 'use' | 'target'> | undefined,
+    asked: Address,
+  ): ReturnType<Steering['route']> {
     const way = match?.use === undefined ? routes.defaultWay : (routes.ways.get(match.use) as Way);
     const target = match?.target ?? asked;
     const isRewritten = target.host !== asked.host;

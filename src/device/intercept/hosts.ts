@@ -21,11 +21,13 @@ function parseEntry(text: string): string[] {
 
 /** The only hosts that may be intercepted. */
 export class NamedHosts {
+  readonly ports: ReadonlySet<number>;
   /** As `name:port` and `*.name:port`. */
   private readonly entries: ReadonlySet<string>;
 
   constructor(entries: readonly string[]) {
     this.entries = new Set(parseEach('hosts', entries, parseEntry).flat());
+    this.ports = new Set([...this.entries].map((entry) => Number(entry.split(':')[1])));
   }
 
   /** `host` in its plain spelling, if it is named. */

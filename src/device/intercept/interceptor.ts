@@ -67,6 +67,10 @@ export class HttpInterceptor implements Interceptor {
     return this.hosts.find(host, port);
   }
 
+  watches(port: number): boolean {
+    return this.hosts.ports.has(port);
+  }
+
   open(intercepted: Intercepted): Stream {
     const [near, far] = streamPair();
     this.serve(far, intercepted).catch((error) => {

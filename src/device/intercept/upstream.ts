@@ -42,6 +42,11 @@ interface Http2Way {
   readonly wire: Stream;
 }
 
+/** An idle connection that the host has ended must leave the pool. */
+function destroy(this: Duplex): void {
+  this.destroy();
+}
+
 /** Keeps connections that are no sockets, and so have no options to set. */
 class Pool extends Agent {
   private readonly open: () => Promise<Stream>;
@@ -54,9 +59,8 @@ class Pool extends Agent {
   override createConnection(_options: unknown, done: (error: Error | null, socket: Duplex) => void): undefined {
     this.open().then(
       (wire) => {
-        const socket = toDuplex(wire).on('error', () => {});
-        socket.on('end', () => socket.destroy());
-        done(null, socket);
+        const socket = Object.assign(toDuplex(wire), { ref() {} });
+        done(null, socket.on('error', () => {}).on('end', destroy));
       },
       (error) => done(asError(error), undefined as never),
     );
@@ -66,8 +70,6 @@ class Pool extends Agent {
   override keepSocketAlive(): boolean {
     return true;
   }
-
-  override reuseSocket(): void {}
 }
 
 export class Upstream {
@@ -207,7 +209,7 @@ export class Upstream {
       if (upgrade === undefined) return;
       outgoing.on('upgrade', (response, socket, early) => {
         answer = response;
-        socket.removeAllListeners('end');
+        socket.off('end', destroy);
         const switched = { protocol: response.headers.upgrade ?? '', stream: takeOver(socket, early) };
         this.closing.onCancel((reason) => switched.stream.ended || switched.stream.abort(reason));
         resolve({ status: 101, headers: passable(response.headers), switched });
