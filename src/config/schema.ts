@@ -99,13 +99,13 @@ export const configSchema = z.strictObject({
   log: log.optional().describe('What is logged, and where.'),
 });
 
-/** A device has no port, and none of a port's options. */
+/**
+ * A device has no port, and none of a port's options. Its `listen` is always absent, but typed as `undefined` it would
+ * make TypeScript take every inbound that is written with a spread for a device.
+ */
 type OrPortless<Options> = Options extends { listen: string }
   ? Options
-  : Options &
-      Partial<
-        Record<Exclude<'listen' | 'socket' | 'carriers' | 'fallback' | 'handshakeTimeout', keyof Options>, undefined>
-      >;
+  : Options & { listen?: string } & Partial<Record<'socket' | 'carriers' | 'fallback' | 'handshakeTimeout', undefined>>;
 
 export type InboundOptions = OrPortless<z.infer<typeof inbound>>;
 export type Config = Omit<z.infer<typeof configSchema>, 'inbounds'> & { inbounds?: Record<string, InboundOptions> };

@@ -9,7 +9,7 @@ import type { RuleOptions } from '../routing/rules/schema.ts';
 import type { Step, Way } from '../routing/steering.ts';
 
 /** One that passes traffic on as the rules say. */
-type Relaying = Exclude<InboundOptions, { type: 'files' | 'dns' } | { listen?: undefined }>;
+type Relaying = Exclude<InboundOptions, { type: 'files' | 'dns' | 'tun' }>;
 
 /** What this machine itself dials for an outbound: a server, or else the target. */
 interface FirstHop {
@@ -58,7 +58,7 @@ function outboundFor(
 export function refuseLoops(config: Config, ways: ReadonlyMap<string, Way>): void {
   const byPort = new Map<number, [string, Relaying][]>();
   for (const [name, options] of Object.entries(config.inbounds ?? {})) {
-    if (options.listen === undefined || options.type === 'files' || options.type === 'dns') continue;
+    if (options.type === 'tun' || options.type === 'files' || options.type === 'dns') continue;
     const { port } = parseAddress(options.listen, '::');
     if (port !== 0) byPort.set(port, [...(byPort.get(port) ?? []), [name, options]]);
   }

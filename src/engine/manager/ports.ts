@@ -62,7 +62,8 @@ export function portFor(port: number, request: PortRequest, config: ManagedConfi
 function portsOf({ inbounds = {} }: Config): Map<number, Port> {
   const ports = new Map<number, Port>();
   for (const [name, inbound] of Object.entries(inbounds)) {
-    const [key, another] = inbound.type === 'shadowsocks' ? inbound.keys : [];
+    if (inbound.type !== 'shadowsocks') continue;
+    const [key, another] = inbound.keys;
     const { port } = parseAddress(inbound.listen, '::');
     if (key?.password === undefined || another || port === 0) continue;
     const { password, method } = key;
