@@ -2,6 +2,8 @@
 import { beforeAll, expect, test } from 'vitest';
 import { ADDRESS, startLab } from '../../helpers/lab.ts';
 
+type Lab = Awaited<ReturnType<typeof startLab>>;
+
 const FAMILIES = ['ipv4', 'ipv6'];
 const source = (last) => ({ ipv4: `11.0.1.${last}`, ipv6: `2a00:0:0:1::${last}` });
 const destination = (net) => ({ ipv4: `11.0.${net}.1`, ipv6: `2a00:0:0:${net}::1` });
@@ -19,9 +21,9 @@ const TO = {
 };
 const KEY = { method: 'aes-256-gcm', password: 'for the lab' };
 
-let lab;
-let untouched;
-let router;
+let lab: Lab;
+let router: ReturnType<Lab['winnow']>;
+let untouched = '';
 
 const section = (head, options) =>
   `config ${head}\n${Object.entries(options)
