@@ -129,6 +129,16 @@ const TRIALS = {
     expect([client.dialled, server.dialled]).toEqual([[8388], [53]]);
   },
 
+  // test/scripts/examples.test.ts tries what each does.
+  async scripts({ startOn }) {
+    const names = readdirSync(join(EXAMPLES, 'scripts')).filter((name) => name.endsWith('.js'));
+    const scripts = names.map((name) => join(EXAMPLES, 'scripts', name));
+    const client = await startOn({ inbounds: { proxy: { ...PROXY } }, scripts });
+    expect(await echoes(client.address('proxy'), { host: 'dns.google', port: 443 })).toBe(false);
+    expect(client.log.lines.filter(({ level }) => level === 'error')).toEqual([]);
+    expect(client.dialled).toEqual([]);
+  },
+
   async shapes({ mocks }) {
     for (const name of readdirSync(join(EXAMPLES, 'shapes'))) {
       const shape = join(EXAMPLES, 'shapes', name);

@@ -11,7 +11,7 @@ export interface Caller {
   /** The key or user that authenticated. */
   readonly key?: string;
   /** The local program, where it is known. */
-  readonly program?: { readonly name: string; readonly path?: string };
+  readonly program?: { readonly name: string; readonly path: string };
 }
 
 export interface Query extends Caller {

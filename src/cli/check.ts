@@ -77,16 +77,17 @@ async function check(given: string, flags: CheckFlags): Promise<void> {
 
   const { network = 'tcp', inbound, key } = flags;
   const answer = await locating(async () => explain(config, { target, network, inbound, key, source }, log));
-  const { rule, path, isRefused: refused, doubt } = answer;
+  const { rule, path, isRefused: refused, isScripted: scripted, doubt } = answer;
   const place = rule === undefined ? undefined : formatPlace(placeOf(['rules', rule]));
   const [asked, dialled] = [formatAddress(target), formatAddress(answer.target)];
-  if (flags.json) return print([JSON.stringify({ rule, place, target: dialled, path, refused, doubt })]);
+  if (flags.json) return print([JSON.stringify({ rule, place, target: dialled, path, refused, scripted, doubt })]);
   const [first, ...rest] = describe(path, network === 'udp');
   print([
     `target: ${asked} over ${network}${dialled === asked ? '' : `, rewritten to ${dialled}`}`,
-    `rule:   ${rule === undefined ? 'none matches, so the default applies' : `rules[${rule}] at ${place}`}`,
+    `rule:   ${rule === undefined ? `none matches${scripted ? '' : ', so the default applies'}` : `rules[${rule}] at ${place}`}`,
     `path:   ${first}`,
     ...rest.map((line) => `        ${line}`),
+    ...(scripted ? ['note:   a script chose this path'] : []),
     ...(doubt ? [`note:   ${doubt}`] : []),
     ...(refused ? ['note:   the inbound refuses this private target, since it does not have allowPrivate'] : []),
   ]);

@@ -23,7 +23,7 @@ export class Reloader {
   private readonly source: Source;
   private readonly log: OpenLog;
   private readonly level: LogLevel | undefined;
-  private readonly watcher: Watcher;
+  protected readonly watcher: Watcher;
   private readonly watches: boolean;
   private readonly isAddition: boolean;
   private logOptions: LogOptions = {};
@@ -114,5 +114,20 @@ export class Reloader {
       }
     }
     this.busy = false;
+  }
+}
+
+/** For a config that came from flags: only the files that it names can change. */
+export class FilesReloader extends Reloader {
+  private readonly config: Config;
+
+  constructor(config: Config, files: readonly string[], log: OpenLog) {
+    super({ name: 'the command line', read: async () => [] }, log);
+    this.config = config;
+    this.watcher.add(files);
+  }
+
+  override apply(use: (config: Config) => Promise<void>): Promise<void> {
+    return use(this.config);
   }
 }

@@ -9,6 +9,7 @@ import { Replays } from '../protocols/shadowsocks/replays.ts';
 import { createSystemResolver } from '../routing/dns/system.ts';
 import { Limiter } from '../routing/limits/limiter.ts';
 import { MappingTable } from '../routing/mappings.ts';
+import { addressVerdict, chosenOutbound } from '../routing/scripts/verdicts.ts';
 import type { Step, Way } from '../routing/steering.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
 import { Parts } from './parts.ts';
@@ -31,6 +32,8 @@ export interface Explanation {
   readonly path: Step;
   /** Whether the inbound would refuse this address as a private one. */
   readonly isRefused: boolean;
+  /** Set if a script chose the path. */
+  readonly isScripted?: boolean;
   /** Why the rule could not be judged, if so. */
   readonly doubt?: string;
 }
@@ -75,11 +78,16 @@ export function explain(config: Config, query: Query, log: Log): Promise<Explana
   const { network, key, inbound = inbounds[0] ?? '', source = '127.0.0.1' } = query;
   return withPlan(config, log, async ({ routes }) => {
     if (query.inbound !== undefined && !inbounds.includes(inbound)) throw unknownName('an inbound', inbound, inbounds);
-    const match = await routes.rules.match({ target: query.target, network, inbound, key, source }, routes.resolver);
-    const target = match?.target ?? query.target;
-    const way = match?.use === undefined ? routes.defaultWay : (routes.ways.get(match.use) as Way);
-    const isGuarded = inbounds.length > 0 && !routes.allowsPrivate.has(inbound) && target.host === query.target.host;
+    const caller = { inbound, origin: { source: { host: source, port: 0 }, key } };
+    const said = addressVerdict(routes.scripts, caller, query.target, network);
+    const question = { target: said.target, network, inbound, key, source };
+    const match = said.block ? undefined : await routes.rules.match(question, routes.resolver);
+    const target = match?.target ?? said.target;
+    const use = said.block ? 'block' : chosenOutbound(routes, match?.use, said.outbound);
+    const way = use === undefined ? routes.defaultWay : (routes.ways.get(use) as Way);
+    const isScripted = said.block || use !== match?.use || undefined;
+    const isGuarded = inbounds.length > 0 && !routes.allowsPrivate.has(inbound) && target.host === said.target.host;
     const isRefused = isGuarded && ipFamily(target.host) !== 0 && !new TargetPolicy().permits(target, false);
-    return { rule: match?.index, target, path: way.step, isRefused, doubt: match?.doubt };
+    return { rule: match?.index, target, path: way.step, isRefused, isScripted, doubt: match?.doubt };
   });
 }

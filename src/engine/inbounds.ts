@@ -137,6 +137,7 @@ async function createProtocol(
     route: (origin, target, network) => router.passageFor(origin, target, network),
     admits: (origin) => router.admits(origin),
     fakeNames: () => lasting.routes().fake,
+    steering: router.steering,
   });
   let protocol: Inbound;
   if (options.type === 'dns') {

@@ -4,11 +4,14 @@ import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
 import { listensOnLoopback } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
-import type { Arrival, Inbound, InboundContext, Origin } from '../../net/inbound.ts';
-import type { PacketConn, Peer } from '../../net/packets.ts';
+import type { Arrival, Inbound, InboundContext, Origin, Port } from '../../net/inbound.ts';
+import { ipFamily } from '../../net/ip.ts';
+import type { Peer } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
 import { type DomainSet, domainMatcher } from '../rules/domains.ts';
 import { findLists, isMissing, type List } from '../rules/lists.ts';
+import type { QueryVerdict } from '../scripts/hooks.ts';
+import type { Steering } from '../steering.ts';
 import { Conversation } from './conversation.ts';
 import type { FakeNames } from './fake-names.ts';
 import { Forwarder, type Ways } from './forwarder.ts';
@@ -17,6 +20,7 @@ import { RCODE, TYPE } from './messages.ts';
 import { writtenName } from './names.ts';
 import { Request } from './request.ts';
 import type { DnsInboundOptions, DnsOptions } from './schema.ts';
+import { ScriptedServers } from './scripted.ts';
 import { readServers, type Server } from './servers.ts';
 
 /** Of queries that await their reply, many of which may share one query to a name server. */
@@ -31,6 +35,7 @@ export interface DnsInboundContext extends InboundContext, Ways {
   admits(origin: Origin): boolean;
   /** Those of the running config. */
   fakeNames(): FakeNames | undefined;
+  readonly steering: Steering;
 }
 
 interface Rule {
@@ -63,6 +68,7 @@ class DnsService {
   private readonly context: DnsInboundContext;
   private readonly hosts: HostTable;
   private readonly forwarder: Forwarder;
+  private readonly scripted: ScriptedServers;
   private readonly warn: Log['warn'];
   private readonly conversations = new Set<Conversation>();
   private readonly waitingOf = new Map<string, number>();
@@ -76,20 +82,21 @@ class DnsService {
     this.context = context;
     this.hosts = configuredHosts(context.hosts);
     this.forwarder = new Forwarder(context);
+    this.scripted = new ScriptedServers(context, context.steering);
     this.warn = throttled(context.log.warn);
   }
 
-  acceptPacket(bytes: Buffer, from: Peer, socket: PacketConn): void {
+  acceptPacket(bytes: Buffer, from: Peer, socket: Port): void {
     const request = Request.read(bytes);
     if (!request) throw new NetError('EPROTO', 'this is no DNS query');
-    const origin = { source: from };
+    const origin = { source: from, local: socket.address };
     // Silence, since the sender's address may be forged.
     if (!this.admits(origin)) return;
     this.answer(request, origin).then((reply) => socket.send(request.asDatagram(reply), from));
   }
 
   async acceptStream(stream: Stream, arrival: Arrival): Promise<void> {
-    const origin = { source: arrival.source };
+    const origin = { source: arrival.source, local: arrival.local };
     const conversation = new Conversation(stream, arrival, async (request) =>
       this.admits(origin) ? this.answer(request, origin) : request.reply(RCODE.refused),
     );
@@ -139,15 +146,28 @@ class DnsService {
     const { fault, name, type } = request;
     if (fault !== undefined) return request.reply(fault);
     const isDropped = this.dropped.includes(type);
+    const said = this.context.steering.routes.scripts?.has('onQuery') ? await this.askScripts(request, origin) : {};
+    if (said.block) return request.reply(RCODE.noSuchName);
+    if (said.answer) {
+      const isAsked = (host: string): boolean => type === (ipFamily(host) === 4 ? TYPE.A : TYPE.AAAA);
+      return request.reply(RCODE.ok, isDropped ? [] : said.answer.filter(isAsked));
+    }
     const fixed = fixedAddresses(this.hosts, name, type === TYPE.A ? 4 : 6);
     if (fixed) return request.reply(RCODE.ok, !isDropped && (type === TYPE.A || type === TYPE.AAAA) ? fixed : []);
 
     const { servers, isFake } = (await this.ruleFor(name)) ?? {};
     if (!servers) return request.reply(RCODE.noSuchName);
     if (isDropped) return request.reply(RCODE.ok);
-    if (isFake && TYPES_WITH_ADDRESSES.includes(type)) return this.fakeReply(request);
-    const reply = await this.forwarder.ask(servers, request.forwarded(), origin);
+    if (isFake && !said.resolver && TYPES_WITH_ADDRESSES.includes(type)) return this.fakeReply(request);
+    const reply = await this.forwarder.ask(await this.scripted.choose(said, servers), request.forwarded(), origin);
     return reply ? request.adopt(reply) : request.reply(RCODE.refused);
+  }
+
+  private async askScripts({ name, type }: Request, origin: Origin): Promise<QueryVerdict> {
+    const { steering } = this.context;
+    // As a datagram, for which the client's connection is looked at too.
+    const caller = await steering.callerOf(origin, origin.local ?? origin.source, 'udp');
+    return steering.routes.scripts?.onQuery(caller, name, type) ?? {};
   }
 
   private async fakeReply(request: Request): Promise<Buffer> {

@@ -21,7 +21,7 @@ export interface Server {
   reach(dialer: Dialer, target: Address, closing: Cancellation): Upstream;
 }
 
-function parseUrl(text: string): { scheme: Scheme; address: Address; path: string } {
+export function parseServerUrl(text: string): { scheme: Scheme; address: Address; path: string } {
   const [, written = 'udp', authority = '', path = ''] = /^(?:(\w+):\/\/)?([^/?#]*)(.*)$/s.exec(text.trim()) ?? [];
   const scheme = written.toLowerCase() as Scheme;
   if (!Object.hasOwn(DEFAULT_PORTS, scheme)) throw new UsageError('a name server speaks udp, tcp, tls or https');
@@ -38,7 +38,7 @@ function parseUrl(text: string): { scheme: Scheme; address: Address; path: strin
 
 async function readServer(written: DnsInboundOptions['servers'][number], context: Context): Promise<Server> {
   const { url, via, ca } = typeof written === 'string' ? { url: written, via: undefined, ca: undefined } : written;
-  const { scheme, address, path } = at(typeof written === 'string' ? [] : ['url'], () => parseUrl(url));
+  const { scheme, address, path } = at(typeof written === 'string' ? [] : ['url'], () => parseServerUrl(url));
   if (ca !== undefined && (scheme === 'udp' || scheme === 'tcp')) {
     throw new ConfigError(['ca'], 'only tls:// and https:// check a certificate');
   }

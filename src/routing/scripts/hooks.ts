@@ -10,6 +10,8 @@ export type HookName = 'onQuery' | 'onAddress' | 'onRequest' | 'onResponse';
 export interface Caller {
   readonly inbound: string;
   readonly origin: Origin;
+  /** Its path, where it had to be looked for. */
+  readonly program?: string;
 }
 
 export interface QueryVerdict {
@@ -57,6 +59,8 @@ export type ReadBody = () => Promise<Buffer>;
 export const MAX_BODY_BYTES = 4 * 1024 * 1024;
 
 export interface Scripts {
+  /** Looking for the program is slow, so it is done only if a module has that word in it. */
+  readonly usesPrograms: boolean;
   /** Whether any module has this hook. */
   has(hook: HookName): boolean;
   onQuery(caller: Caller, name: string, type: number): QueryVerdict;
