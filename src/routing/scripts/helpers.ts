@@ -9,6 +9,7 @@ import { TargetPolicy } from '../target-policy.ts';
 
 const ENCODINGS = ['utf8', 'latin1', 'hex', 'base64', 'base64url'] as const;
 const MAX_KEPT_SETS = 16;
+const MAX_KEPT_SET_LENGTH = 512 * 1024;
 const MAX_LINE_LENGTH = 1000;
 const MAX_LINES_A_SECOND = 20;
 
@@ -97,9 +98,9 @@ export function createHelpers(log: Log, countryOf: CountryOf | undefined): Helpe
         return address && countryOf(address);
       },
       inNetwork(host: unknown, networks: unknown) {
-        const key = JSON.stringify(networks);
+        const key = JSON.stringify(strings(networks));
         const set = sets.get(key) ?? new NetworkSet(strings(networks).map(parseNetwork));
-        sets.set(key, set);
+        if (key.length <= MAX_KEPT_SET_LENGTH) sets.set(key, set);
         const address = addressIn(host);
         return address !== undefined && set.has(address);
       },

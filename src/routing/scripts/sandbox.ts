@@ -8,6 +8,8 @@ import { PRELUDE } from './prelude.ts';
 const FILE = 'script';
 const PLACE = /[( ]script:(\d+)/;
 const MAX_MESSAGE_LENGTH = 300;
+/** One buffer can be named many times, so the sandbox's own size is no bound on the copies. */
+const MAX_BYTES_OUT = 16 * 1024 * 1024;
 
 /** What a script threw. */
 export class Thrown extends Error {
@@ -118,17 +120,16 @@ export class Sandbox {
   private unpack(packed: QuickJSHandle): unknown {
     const { context } = this;
     const json = context.getProp(packed, 0).consume((text) => context.getString(text));
-    const buffers = new Map<number, Buffer>();
+    let room = MAX_BYTES_OUT;
     return JSON.parse(json, (_, inner) => {
       const index = inner?.$bytes;
       if (typeof index !== 'number') return inner;
-      // Once each, so that what comes out is no larger than the sandbox.
-      if (!buffers.has(index)) {
-        const view = context.getProp(packed, index).consume((buffer) => context.getArrayBuffer(buffer));
-        buffers.set(index, Buffer.from(view.value));
-        view.dispose();
-      }
-      return buffers.get(index);
+      const view = context.getProp(packed, index).consume((buffer) => context.getArrayBuffer(buffer));
+      return view.consume(({ value }) => {
+        room -= value.length;
+        if (room < 0) throw new Thrown({ name: 'RangeError', message: 'more than 16 MiB of bytes at once' });
+        return Buffer.from(value);
+      });
     })[0];
   }
 }
