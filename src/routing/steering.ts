@@ -63,6 +63,8 @@ export interface Route {
   readonly permits: (dialled: Address) => boolean;
   /** What a script has said of interception, if any has. */
   readonly intercept?: boolean;
+  /** Only where there are scripts. */
+  readonly caller?: Caller;
 }
 
 export interface SteeringParts {
@@ -175,7 +177,7 @@ export class Steering {
     const finish = (match: Match | undefined): ReturnType<Steering['route']> => {
       const choice = { use: chosenOutbound(routes, match?.use, outbound), target: match?.target ?? target };
       const route = this.follow(routes, choice, target);
-      const marked = (found: Route | undefined): Route | undefined => found && { ...found, intercept };
+      const marked = (found: Route | undefined): Route | undefined => found && { ...found, intercept, caller };
       return route instanceof Promise ? route.then(marked) : marked(route);
     };
     // A sniffed name is that of the old host.
