@@ -69,7 +69,7 @@ export class InboundRouter implements Router, PacketParts {
       const decision = this.steering.route(flow, flow.target, 'tcp');
       route = this.announced(flow, decision instanceof Promise ? await decision : decision);
       const name = this.nameToIntercept(flow, route);
-      if (name !== undefined) return this.metered(flow, this.intercepted(flow, route, name));
+      if (name !== undefined) return this.metered(flow, await this.intercepted(flow, route, name));
       return this.metered(flow, await route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation)));
     } catch (error) {
       if (!cancellation.reason) this.report(error, route);
@@ -144,15 +144,16 @@ export class InboundRouter implements Router, PacketParts {
     throw new NetError('EBLOCKED', 'the host is not named for interception');
   }
 
-  private intercepted(flow: Flow, route: Route, name: string): Stream {
+  private async intercepted(flow: Flow, route: Route, name: string): Promise<Stream> {
+    const interceptor = this.steering.routes.interceptor as Interceptor;
     const connect = (target: Address, { cancellation }: DialOptions): Promise<Stream> =>
       route.way.dialer.connect(target, dialOptions(flow, route, cancellation)).catch((error) => {
         if (!cancellation?.reason) this.report(error, route);
         throw error;
       });
-    return (this.steering.routes.interceptor as Interceptor).open({
+    return interceptor.open({
       name,
-      caller: route.caller ?? { inbound: this.parts.inbound, origin: flow },
+      caller: await this.steering.callerOf(flow, flow.target, 'tcp'),
       dialer: { connect },
       target: route.target,
       scripts: () => this.steering.routes.scripts,
