@@ -97,7 +97,7 @@ export async function checkFirewall(config: Config, log: Log): Promise<Firewall>
     refuseLoop(config, outbounds);
   }
   const fakeRanges = Object.values(fakeRangesOf(config) ?? {}).map(parseNetwork);
-  return { options, tcp, udp, ownMarks, fakeRanges, lists: await at(['firewall'], () => readLists(options)) };
+  return { options, tcp, udp, ownMarks, fakeRanges, lists: await at(['firewall'], () => readLists(options, log)) };
 }
 
 function addressesOf(resolver: Resolver, name: string): Promise<string[]> {

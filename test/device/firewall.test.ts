@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { printFirewall } from '../../src/device/firewall/install.ts';
 import { elementsOf } from '../../src/device/firewall/lists.ts';
 import { runTool } from '../../src/device/tools.ts';
@@ -128,6 +128,13 @@ test.each([
 test('a bad entry of a list is shown with its line', async () => {
   const bypassFiles = [fileWith('11.0.0.0/8\n11.0.0.1};flush', 'list')];
   expect(await refusalOf(config({ destinations: { bypassFiles } }))).toContain('list:2: "11.0.0.1};flush" is not a');
+});
+
+test('an empty list gets a warning', async () => {
+  const log = { ...memoryLog(), warn: vi.fn() };
+  const path = fileWith('', 'list');
+  await planFirewall(config({ destinations: { forwardFiles: [path] } }), log);
+  expect(log.warn.mock.calls).toEqual([['this list holds no network', { path }]]);
 });
 
 test('a missing tool is named', async () => {

@@ -1,6 +1,7 @@
 // From the networks of a config and its files to the elements of nftables sets.
 import { at, UsageError } from '../../base/errors.ts';
 import { readWhole, whyUnreadable } from '../../base/files.ts';
+import type { Log } from '../../base/log.ts';
 import { decodeText } from '../../base/text.ts';
 import { type Network, parseNetwork, readNetwork } from '../../net/cidr.ts';
 import type { Family } from '../../net/resolver.ts';
@@ -30,13 +31,16 @@ async function readListFile(path: string): Promise<Network[]> {
     );
 }
 
-export async function readLists({ sources = {}, destinations = {} }: FirewallOptions): Promise<Lists> {
+export async function readLists({ sources = {}, destinations = {} }: FirewallOptions, log: Log): Promise<Lists> {
   const parsed = (written: readonly string[] = []): Network[] => written.map(parseNetwork);
   async function withFiles(verdict: 'bypass' | 'forward'): Promise<Network[]> {
     const key = `${verdict}Files` as const;
     const parts = [parsed(destinations[verdict])];
     for (const [index, path] of (destinations[key] ?? []).entries()) {
-      parts.push(await at(['destinations', key, index], () => readListFile(path)));
+      const networks = await at(['destinations', key, index], () => readListFile(path));
+      // As a failed download leaves it.
+      if (networks.length === 0) log.warn('this list holds no network', { path });
+      parts.push(networks);
     }
     return parts.flat();
   }
