@@ -1,0 +1,3 @@
+import type { Instructions } from '../../role.ts';
+
+export const instructions: Instructions = {};

@@ -1,0 +1,3 @@
+import type { Download } from '../../role.ts';
+
+export const downloads: readonly Download[] = [];
