@@ -81,3 +81,9 @@ export function isUnspecified(host: string): boolean {
 export function isLoopback(host: string): boolean {
   return host === '::1' || (host.startsWith('127.') && isIPv4(host));
 }
+
+/** One subscriber has a whole IPv6 /64. */
+export function networkOf(address: string): string {
+  const host = canonicalHost(address.replace(/%.*/, ''));
+  return ipBytes(host)?.toString('hex', 0, 8) ?? host;
+}

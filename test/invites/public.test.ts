@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
 import { certSha256 } from '../../src/carriers/tls/live-certificate.ts';
+import { networkOf } from '../../src/net/ip.ts';
 import { cleanCode } from '../../src/operator/invites/codes.ts';
-import { Guesses, networkOf } from '../../src/operator/invites/guesses.ts';
+import { Guesses } from '../../src/operator/invites/guesses.ts';
 import { pinnedRequest, pinnedSocket } from '../helpers/admin.ts';
 import { stoppedClock } from '../helpers/clock.ts';
 import { endpoint, longCode, newPems } from './endpoint.ts';

@@ -2,8 +2,8 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { OpenAPIHono, type z } from '@hono/zod-openapi';
 import type { Context } from 'hono';
+import { Allowance } from '../../base/allowance.ts';
 import { messageOf, UsageError } from '../../base/errors.ts';
-import { Allowance } from '../invites/allowance.ts';
 import { addApiKey, findApiKey, listApiKeys } from '../invites/api-keys.ts';
 import { readJson } from '../invites/body.ts';
 import { expireInvite, findInvite, type Issued, issueInvite, timestampsOf, viewInvite } from '../invites/invites.ts';

@@ -1,8 +1,9 @@
 // The limit on wrong codes.
+
+import { Allowance } from '../../base/allowance.ts';
 import { BoundedMap } from '../../base/bounded-map.ts';
-import { canonicalHost, ipBytes } from '../../net/ip.ts';
+import { networkOf } from '../../net/ip.ts';
 import type { Claim } from '../store/store.ts';
-import { Allowance } from './allowance.ts';
 import type { CodeKind } from './codes.ts';
 import { Refusal } from './refusal.ts';
 
@@ -13,12 +14,6 @@ const OVERALL = 100;
 const MOST_WAITING = 256;
 const MOST_SPENT = 1024;
 const EVERYBODY = '';
-
-/** One subscriber has a whole IPv6 /64. */
-export function networkOf(address: string): string {
-  const host = canonicalHost(address.replace(/%.*/, ''));
-  return ipBytes(host)?.toString('hex', 0, 8) ?? host;
-}
 
 /** For one kind of code, so that guesses at one never shut out the other. */
 export class Guesses {

@@ -7,7 +7,7 @@ import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { LiveCertificate } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
-import { networkOf } from '../invites/guesses.ts';
+import { networkOf } from '../../net/ip.ts';
 import { purgeOldInvites } from '../invites/purge.ts';
 import type { Operator } from '../operator.ts';
 import type { Routes } from './routes.ts';

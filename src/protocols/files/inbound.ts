@@ -17,6 +17,7 @@ import {
   refusal,
 } from '../http/codec.ts';
 import { namesIn, type OpenFile, openWithin } from './folder.ts';
+import { createLock } from './lock.ts';
 import type { FilesInboundOptions } from './schema.ts';
 
 const CHUNK_BYTES = 64 * 1024;
@@ -47,14 +48,14 @@ async function sendBody(stream: Stream, { handle, stats }: OpenFile, stallMs: nu
 }
 
 /** Writes the head, and tells whether the client lacks the body. */
-function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[]): boolean {
+function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[], isPrivate: boolean): boolean {
   const tag = `"${stats.size}-${stats.ctimeMs}"`;
   const isKnown = fieldValue(request, 'if-none-match')?.includes(tag) ?? false;
   const fields: Field[] = [
     ['Content-Type', type],
     ['Content-Length', String(stats.size)],
     ['ETag', tag],
-    ['Cache-Control', 'no-cache'],
+    ['Cache-Control', isPrivate ? 'no-store' : 'no-cache'],
     ['X-Content-Type-Options', 'nosniff'],
     ['Connection', 'close'],
   ];
@@ -72,9 +73,10 @@ export function checkFolder(root: string): void {
   if (problem) throw new UsageError(`${root} ${problem}`);
 }
 
-export function createInbound({ root, handshakeTimeout = '60s' }: FilesInboundOptions): Inbound {
+export function createInbound({ root, password, handshakeTimeout = '60s' }: FilesInboundOptions): Inbound {
   at(['root'], () => checkFolder(root));
   const stallMs = parseDuration(handshakeTimeout);
+  const lock = password === undefined ? undefined : createLock(password);
 
   async function respond(stream: Stream, arrival: Arrival): Promise<void> {
     const head = await gather(stream, MAX_HEAD_BYTES, readHead).catch((error) => {
@@ -85,6 +87,8 @@ export function createInbound({ root, handshakeTimeout = '60s' }: FilesInboundOp
       stream.write(encodeRefusal(method === 'HEAD' ? { ...answer, body: '' } : answer));
     };
     if (!head || !path) return decline(BAD_REQUEST);
+    const lockedOut = lock?.(arrival.source.host, head.fields);
+    if (lockedOut) return decline(lockedOut);
     if (method !== 'GET' && method !== 'HEAD') return decline(BAD_METHOD);
     const names = namesIn(path);
     const file = names && (await openWithin(root, names));
@@ -95,7 +99,8 @@ export function createInbound({ root, handshakeTimeout = '60s' }: FilesInboundOp
     }
     try {
       arrival.admit();
-      if (sendHead(stream, file, head.fields) && method === 'GET') await sendBody(stream, file, stallMs);
+      const lacksBody = sendHead(stream, file, head.fields, lock !== undefined);
+      if (lacksBody && method === 'GET') await sendBody(stream, file, stallMs);
       arrival.dismiss();
     } finally {
       await file.handle.close();

@@ -40,7 +40,7 @@ export function fieldValue(fields: Field[], name: string): string | undefined {
   return fields.find(([other]) => other.toLowerCase() === name)?.[1];
 }
 
-/** Reads the value of a Proxy-Authorization header. */
+/** Reads the value of an Authorization or Proxy-Authorization header. */
 export function readBasic(value = ''): Credentials | undefined {
   const decoded = Buffer.from(/^basic +([\w+/=-]+)$/i.exec(value)?.[1] ?? '', 'base64');
   const colon = decoded.indexOf(':');
@@ -104,10 +104,12 @@ export function endToEnd(fields: Field[]): Field[] {
 const REASONS = {
   301: 'Moved Permanently',
   400: 'Bad Request',
+  401: 'Unauthorized',
   403: 'Forbidden',
   404: 'Not Found',
   405: 'Method Not Allowed',
   407: 'Proxy Authentication Required',
+  429: 'Too Many Requests',
   431: 'Request Header Fields Too Large',
   502: 'Bad Gateway',
   504: 'Gateway Timeout',

@@ -1,4 +1,4 @@
-import { BoundedMap } from '../../base/bounded-map.ts';
+import { BoundedMap } from './bounded-map.ts';
 
 const MOST_SUBJECTS = 10_000;
 
