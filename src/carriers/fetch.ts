@@ -2,6 +2,7 @@
 import http from 'node:http';
 import querystring from 'node:querystring';
 import type { Duplex } from 'node:stream';
+import { asError } from '../base/errors.ts';
 import { parseHost } from '../net/address.ts';
 import type { Cancellation } from '../net/cancellation.ts';
 import type { Dialer } from '../net/dialer.ts';
@@ -23,6 +24,8 @@ export interface FetchOptions extends TlsSettings {
   readonly followsRedirects?: boolean;
   /** From `agentFor`, to keep connections for later requests. */
   readonly agent?: http.Agent;
+  /** Takes the body of a 200 answer as it comes, and may throw. With it, no answer's body is kept. */
+  readonly sink?: (chunk: Buffer) => void;
 }
 
 export interface Fetched {
@@ -46,7 +49,7 @@ export function agentFor(options: http.AgentOptions = { keepAlive: true }): http
 const SOCKET_METHODS = { setKeepAlive() {}, setTimeout() {}, ref() {}, unref() {} };
 
 async function fetchOnce(via: Dialer, url: URL, options: FetchOptions): Promise<Fetched> {
-  const { cancellation, maxBytes, method, headers, body, agent = agentFor({}) } = options;
+  const { cancellation, maxBytes, method, headers, body, sink, agent = agentFor({}) } = options;
   const isSecure = url.protocol === 'https:';
   if (!isSecure && url.protocol !== 'http:') throw new NetError('EUNSUPPORTED', 'only http and https can be fetched');
   const server = { host: parseHost(url.hostname), port: Number(url.port || (isSecure ? 443 : 80)) };
@@ -66,7 +69,14 @@ async function fetchOnce(via: Dialer, url: URL, options: FetchOptions): Promise<
       response.on('data', (chunk: Buffer) => {
         size += chunk.length;
         if (size > maxBytes) fail(new NetError('EPROTO', `the answer is longer than ${maxBytes} bytes`));
-        else chunks.push(chunk);
+        else if (!sink) chunks.push(chunk);
+        else if (response.statusCode === 200 && !request.destroyed) {
+          try {
+            sink(chunk);
+          } catch (error) {
+            fail(asError(error));
+          }
+        }
       });
       response.on('error', fail);
       response.on('end', () =>

@@ -2,6 +2,7 @@
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
 import { pipeline } from 'node:stream/promises';
 import { toDuplex } from '../../net/duplex.ts';
+import { chunksOf } from '../../protocols/files/checked.ts';
 import { namesIn, type OpenFile, openWithin } from '../../protocols/files/folder.ts';
 import { Site } from './site.ts';
 
@@ -14,7 +15,8 @@ function sendStatus(response: ServerResponse, status: number, headers: Record<st
   response.writeHead(status, { 'Content-Type': 'text/html', 'Content-Length': body.length, ...headers }).end(body);
 }
 
-async function sendFile(response: ServerResponse, status: number, { handle, stats, type }: OpenFile): Promise<void> {
+async function sendFile(response: ServerResponse, status: number, file: OpenFile): Promise<void> {
+  const { handle, stats, type } = file;
   try {
     const { method, headers } = response.req;
     const modified = stats.mtime.toUTCString();
@@ -24,7 +26,7 @@ async function sendFile(response: ServerResponse, status: number, { handle, stat
     response.strictContentLength = true;
     response.writeHead(status, { 'Content-Type': type, 'Content-Length': stats.size });
     if (method !== 'HEAD' && stats.size > 0) {
-      await pipeline(handle.createReadStream({ end: stats.size - 1, autoClose: false }), response, { end: false });
+      await pipeline(chunksOf(file), response, { end: false });
     }
     response.end();
   } finally {

@@ -1,8 +1,9 @@
 // Which file a URL's path stands for.
 import { constants, type Stats } from 'node:fs';
 import { type FileHandle, open, realpath, stat } from 'node:fs/promises';
-import { extname, join, relative, sep } from 'node:path';
+import { basename, dirname, extname, join, relative, sep } from 'node:path';
 import { codeOf } from '../../base/errors.ts';
+import { hashInName, isIntact } from './checked.ts';
 
 const PAC = 'application/x-ns-proxy-autoconfig';
 const TEXT = 'text/plain; charset=utf-8';
@@ -32,6 +33,7 @@ export interface OpenFile {
   readonly handle: FileHandle;
   readonly stats: Stats;
   readonly type: string;
+  readonly sha256?: string;
 }
 
 function contentType(name: string): string {
@@ -62,7 +64,11 @@ export async function openWithin(root: string, names: string[]): Promise<OpenFil
     const handle = await open(path, constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK);
     // The file may have been replaced meanwhile, and the length that is promised must be that of the open one.
     const stats = await handle.stat().catch(() => found);
-    return { handle, stats, type: contentType(names.at(-1) ?? '') };
+    const sha256 = hashInName(names.at(-2)) ?? hashInName(basename(dirname(path)));
+    const file = { handle, stats, sha256, type: contentType(names.at(-1) ?? '') };
+    if (sha256 === undefined || (await isIntact(file))) return file;
+    await handle.close();
+    return undefined;
   } catch (error) {
     if (ABSENT.includes(codeOf(error) ?? '')) return undefined;
     throw error;

@@ -2,7 +2,6 @@
 import { statSync } from 'node:fs';
 import { at, codeOf, UsageError } from '../../base/errors.ts';
 import { parseDuration } from '../../base/units.ts';
-import { NetError } from '../../net/errors.ts';
 import { discard, gather } from '../../net/gather.ts';
 import type { Arrival, Inbound } from '../../net/inbound.ts';
 import { IGNORE, type Stream } from '../../net/stream.ts';
@@ -16,11 +15,11 @@ import {
   readHead,
   refusal,
 } from '../http/codec.ts';
+import { chunksOf } from './checked.ts';
 import { namesIn, type OpenFile, openWithin } from './folder.ts';
 import { createLock } from './lock.ts';
 import type { FilesInboundOptions } from './schema.ts';
 
-const CHUNK_BYTES = 64 * 1024;
 const BAD_REQUEST = refusal(400, 'The request is not valid.');
 const NOT_FOUND = refusal(404, 'There is no such file.');
 const BAD_METHOD = refusal(405, 'Files can only be read.', ['Allow', 'GET, HEAD']);
@@ -37,13 +36,10 @@ function drained(stream: Stream, stallMs: number): Promise<void> {
   });
 }
 
-async function sendBody(stream: Stream, { handle, stats }: OpenFile, stallMs: number): Promise<void> {
-  const chunk = Buffer.allocUnsafe(Math.min(stats.size, CHUNK_BYTES));
-  for (let left = stats.size; left > 0 && !stream.closed; ) {
-    const { bytesRead } = await handle.read(chunk, 0, Math.min(left, chunk.length));
-    if (bytesRead === 0) throw new NetError('ECONNRESET', 'the file became shorter while it was sent');
-    left -= bytesRead;
-    if (!stream.write(chunk.subarray(0, bytesRead))) await drained(stream, stallMs);
+async function sendBody(stream: Stream, file: OpenFile, stallMs: number): Promise<void> {
+  for await (const chunk of chunksOf(file)) {
+    if (stream.closed) return;
+    if (!stream.write(chunk)) await drained(stream, stallMs);
   }
 }
 

@@ -1,8 +1,6 @@
 // What a role's manifest and the profile's `downloads` say of one file.
 import { z } from 'zod';
-
-export const PLATFORMS = ['android', 'ios', 'windows', 'macos', 'linux'] as const;
-export type Platform = (typeof PLATFORMS)[number];
+import { PLATFORMS, type Platform } from '../role.ts';
 
 /** Safe in a path, a URL and a shell command as it stands. */
 const FILE_NAME = /^[A-Za-z0-9][\w.+-]{0,127}$/;
@@ -19,7 +17,7 @@ export const mirrorEntry = z
     url: z.url({ protocol: /^https?$/, error: 'has to be an http:// or https:// address' }),
     sha256: z.string().regex(/^[0-9a-f]{64}$/i, 'has to be 64 hexadecimal digits, as sha256sum prints them'),
     file: z.string().regex(FILE_NAME, `has to be ${FILE_NAME_RULE}`).optional(),
-    platforms: z.array(z.enum(PLATFORMS)).min(1).optional().describe('By default, all.'),
+    platforms: z.array(z.enum(PLATFORMS)).min(1).readonly().optional().describe('By default, all.'),
   })
   .refine((entry) => entry.file !== undefined || fileNameOf(entry) !== undefined, {
     path: ['file'],
