@@ -1,8 +1,10 @@
 // An audit as one page, with no script and nothing to fetch.
+
+import { html, type Markup } from '../../base/markup.ts';
 import type { FirstFlightResult } from '../exemptions.ts';
 import type { ProbeResult } from '../probes.ts';
 import type { Leak, Report, Score, ShapeResult } from '../report.ts';
-import { compact, html, type Markup, percent } from './markup.ts';
+import { compact, percent } from './numbers.ts';
 import { peakOf, plotConfusion, plotSizes, plotTradeOff, plotVolume } from './plots.ts';
 import { STYLE } from './style.ts';
 

@@ -1,6 +1,8 @@
 // Inline SVG, drawn at a phone's width so that its text stays legible there. Colours come from the page's style.
+
+import { html, type Markup } from '../../base/markup.ts';
 import type { Score, ShapeResult, SizeCounts, Volume } from '../report.ts';
-import { compact, html, type Markup, percent } from './markup.ts';
+import { compact, percent } from './numbers.ts';
 
 const WIDTH = 340;
 const AREA = { left: 44, right: WIDTH - 26, top: 12, bottom: 180 };

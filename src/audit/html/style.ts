@@ -1,4 +1,4 @@
-import { Markup } from './markup.ts';
+import { Markup } from '../../base/markup.ts';
 
 // The series are Okabe and Ito's colours, which stay apart for colour-blind readers.
 export const STYLE = new Markup(`

@@ -1,5 +1,6 @@
 // The contract of a role: one way into a deployed host. A role is one folder of roles/, and knows nothing of the others.
 import type { Config } from '../../config/schema.ts';
+import type { Instructions } from './gateway/instructions.ts';
 
 export const PLATFORMS = ['android', 'ios', 'windows', 'macos', 'linux'] as const;
 export type Platform = (typeof PLATFORMS)[number];
@@ -35,9 +36,6 @@ export interface Contribution {
   /** The first is the main one. */
   readonly links: readonly string[];
 }
-
-/** The steps for each platform, which the gateway shows. */
-export type Instructions = Partial<Record<Platform, unknown>>;
 
 /** A client program for the mirror. */
 export interface Download {

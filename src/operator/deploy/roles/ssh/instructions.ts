@@ -1,3 +1,7 @@
-import type { Instructions } from '../../role.ts';
+import { type Instructions, WINNOW_ON_COMPUTERS } from '../../gateway/instructions.ts';
 
-export const instructions: Instructions = {};
+export const instructions: Instructions = {
+  title: 'titleObfuscatedSsh',
+  about: ['aboutHiddenSsh', 'aboutNoUdp'],
+  clientsFor: () => WINNOW_ON_COMPUTERS,
+};

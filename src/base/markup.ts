@@ -1,5 +1,5 @@
 // Markup is only ever built by `html`, which escapes whatever is not markup already.
-import { escapeControls } from '../../base/terminal.ts';
+import { escapeControls } from './terminal.ts';
 
 export class Markup {
   readonly text: string;
@@ -21,8 +21,3 @@ function render(content: Content): string {
 export function html(parts: TemplateStringsArray, ...values: Content[]): Markup {
   return new Markup(parts.map((part, index) => part + render(values[index])).join(''));
 }
-
-export const percent = (share: number): string => `${Number((share * 100).toFixed(share < 1 ? 1 : 0))}%`;
-
-/** As in 950, 1.5k and 12M. */
-export const compact = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 }).format;
