@@ -5,6 +5,7 @@ import { messageOf } from '../shared/form.tsx';
 
 export type { KeyView } from '../../src/operator/keys.ts';
 export type { Live, Probes } from '../../src/operator/monitor.ts';
+export type { FleetView, NodeView } from '../../src/operator/nodes.ts';
 
 export interface Overview {
   readonly name: string;
@@ -15,6 +16,7 @@ export interface Overview {
   readonly dataLimit?: DataLimit;
   readonly inviteUrl?: string;
   readonly isTrusted: boolean;
+  readonly isFleet: boolean;
 }
 
 const REFRESH_MS = 3000;

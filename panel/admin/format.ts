@@ -15,6 +15,16 @@ export const date = (time: number): string => new Date(time).toLocaleDateString(
 export const moment = (time: number): string =>
   new Date(time).toLocaleString(undefined, { month: 'short', day: 'numeric', hour: 'numeric', minute: '2-digit' });
 
+export function ago(ms: number): string {
+  const units = [
+    ['day', 86_400_000],
+    ['hour', 3_600_000],
+    ['minute', 60_000],
+  ] as const;
+  const [unit, each] = units.find(([, length]) => ms >= length) ?? (['second', 1000] as const);
+  return ms < 5000 ? 'just now' : new Intl.RelativeTimeFormat('en').format(-Math.floor(ms / each), unit);
+}
+
 export function periodOf({ period }: DataLimit): string {
   return { rolling: 'in 30 days', monthly: 'a month', total: 'in all' }[period];
 }

@@ -6,6 +6,7 @@ import { type Overview, useResource } from './api.ts';
 import { useTraffic } from './charts.tsx';
 import { InvitesPage } from './pages/invites.tsx';
 import { KeysPage } from './pages/keys.tsx';
+import { NodesPage } from './pages/nodes.tsx';
 import { OverviewPage } from './pages/overview.tsx';
 import { ProtectionPage } from './pages/protection.tsx';
 import { SettingsPage } from './pages/settings.tsx';
@@ -18,6 +19,7 @@ const PAGES = [
   { hash: '#overview', title: 'Overview', icon: 'pulse', View: OverviewPage },
   { hash: '#keys', title: 'Keys', icon: 'key', View: KeysPage },
   { hash: '#invites', title: 'Invites', icon: 'ticket', View: InvitesPage },
+  { hash: '#nodes', title: 'Nodes', icon: 'servers', View: NodesPage },
   { hash: '#protection', title: 'Protection', icon: 'shield', View: ProtectionPage },
   { hash: '#settings', title: 'Settings', icon: 'sliders', View: SettingsPage },
 ] as const;
@@ -48,7 +50,7 @@ function Panel(): VNode {
           winnow
         </div>
         <nav aria-label="Sections">
-          {PAGES.map(({ hash, title, icon }) => (
+          {PAGES.filter(({ hash }) => hash !== '#nodes' || overview.data?.isFleet).map(({ hash, title, icon }) => (
             <a key={hash} href={hash} aria-current={hash === page.hash ? 'page' : undefined}>
               <Icon name={icon} />
               {title}

@@ -16,14 +16,15 @@ const loadApiKeys = () => import('../operator/invites/api-keys.ts');
 
 async function issue(flags: InviteFlags & TermFlags & { phone?: string }): Promise<void> {
   const order = { terms: readTerms(flags), phone: flags.phone };
-  const [{ issueInvite, pinOf }, { isRunning }] = await Promise.all([loadInvites(), import('../operator/offline.ts')]);
+  const [{ issueInvite, pinOf }, { isRunning }] = await Promise.all([loadInvites(), import('../operator/fleet.ts')]);
   await withOperator(flags, async (operator) => {
     const issued = await issueInvite(operator, order);
     const node = await operator.node();
     const { inviteUrl: server } = node;
     const pin = server && pinOf(node);
     if (!server) operator.log.warn('there is no link, and nowhere to redeem the code, until serve runs with --invites');
-    else if (!isRunning(node, Date.now())) operator.log.warn('start the server before this invite is redeemed');
+    else if (!isRunning(node, await operator.store.now()))
+      operator.log.warn('start the server before this invite is redeemed');
     if (flags.json) return printJson({ ...issued, server, pin });
     const fields = {
       link: issued.link,

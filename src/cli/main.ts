@@ -22,6 +22,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   invite: async () => (await import('./invite.ts')).addInviteCommands,
   redeem: async () => (await import('./redeem.ts')).addRedeem,
   block: async () => (await import('./block.ts')).addBlock,
+  node: async () => (await import('./node.ts')).addNode,
   import: async () => (await import('./import.ts')).addImport,
   bundle: async () => (await import('./bundle.ts')).addBundle,
   backup: async () => (await import('./backup.ts')).addBackup,

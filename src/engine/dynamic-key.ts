@@ -19,14 +19,20 @@ import { type Cancellation, withTimeout } from '../net/cancellation.ts';
 import type { Dialer, DialOptions, Outbound } from '../net/dialer.ts';
 import { NetError } from '../net/errors.ts';
 import { DeferredPackets, type PacketConn } from '../net/packets.ts';
+import { Race } from '../net/race.ts';
 import type { DynamicOptions } from '../routing/outbounds/schema.ts';
 import type { Way } from '../routing/steering.ts';
 import type { SessionOptions } from '../shaping/schema.ts';
+import { KeyMirrors, mirrorsIn } from './key-mirrors.ts';
 import { Parts } from './parts.ts';
 import { Signer } from './signer.ts';
 
 const MAX_BYTES = 1024 * 1024;
 const FETCH_TIMEOUT_MS = 30_000;
+/** A blocked host often stays silent, so the next way to the document is tried beside it. */
+const NEXT_WAY_MS = 5000;
+/** A fleet answers this with all of its nodes, where Outline's form would hold one. */
+const HEADERS = { accept: 'text/uri-list, */*' };
 /** A server that cannot be reached may have moved, so the key is fetched early, but no more often than this. */
 const LEAST_REST_MS = 60_000;
 const MAX_LOGGED_WARNINGS = 10;
@@ -54,6 +60,7 @@ interface Key {
 
 class DynamicKey implements Outbound {
   readonly copy: KeptCopy<Key>;
+  readonly mirrors: KeyMirrors;
   readonly openPackets: Outbound['openPackets'];
   private readonly context: DynamicContext;
   private readonly allows: Allows;
@@ -63,6 +70,8 @@ class DynamicKey implements Outbound {
   private readonly trust: ReturnType<typeof trusting> | undefined;
   private readonly signer: Signer | undefined;
   private announced: string | undefined;
+  /** Those named by the last download. They count once its document has been accepted. */
+  private namedMirrors: readonly string[] = [];
 
   constructor(
     { url, ca, signedBy, refresh = '1h', allowStreamCipher = false, ...rest }: DynamicOptions,
@@ -78,6 +87,7 @@ class DynamicKey implements Outbound {
     }
     this.url = at(['url'], () => (this.signer ? mirrorUrl(url) : dynamicKeyUrl(url)));
     this.trust = ca === undefined ? undefined : at(['ca'], () => trusting(context.readFile(ca), ca));
+    this.mirrors = new KeyMirrors(this.url, folder, context.log);
     this.copy = new KeptCopy({
       kind: this.signer ? 'a signed list' : 'a dynamic key',
       url: this.signer?.id ?? this.url,
@@ -136,28 +146,36 @@ class DynamicKey implements Outbound {
     return this.copy.value;
   }
 
-  private async fetch(via: Dialer, closing: Cancellation): Promise<Fetched> {
+  private async fetch(via: Dialer, url: string, closing: Cancellation): Promise<Fetched> {
     // Over plain HTTP, anybody on the way could send us to a host of the local network.
     const limits = { maxBytes: MAX_BYTES, followsRedirects: this.url.startsWith('https:'), trust: this.trust };
     const fetched = await withTimeout(FETCH_TIMEOUT_MS, closing, (cancellation) =>
-      fetchVia(via, this.url, { ...limits, cancellation }),
+      fetchVia(via, url, { ...limits, headers: this.signer ? {} : HEADERS, cancellation }),
     );
-    if (!this.signer) return fetched;
+    // A node that has lost its database fails so, and another may do better.
+    if (!this.signer) return fetched.status < 500 ? fetched : this.refuse(fetched);
     // A forged answer counts as a blocked host, and no unsigned word of it is shown.
     if (fetched.status !== 200) throw new Error(`the mirror answered with status ${fetched.status}`);
     this.signer.refuseOlder(this.signer.verify(fetched.body));
     return fetched;
   }
 
-  /** A host that is blocked may still be reached through the last good key. */
+  /** A host that is blocked may still be reached through the last good key, and one that is gone may have mirrors. */
   private async download(closing: Cancellation): Promise<Buffer> {
-    const { status, body } = await this.fetch(this.context.via, closing).catch((error) => {
-      const tunnel = this.copy.value?.tcp;
-      if (!tunnel || closing.reason) throw error;
-      return this.fetch(tunnel, closing).catch(() => Promise.reject(error));
-    });
-    if (status === 200) return body;
-    // An error document may come with any status.
+    const dialers = [this.context.via, this.copy.value?.tcp].filter((dialer) => dialer !== undefined);
+    const race = new Race<Fetched>({ staggerMs: NEXT_WAY_MS, cancellation: closing });
+    const urls = [...new Set([this.url, ...this.mirrors.urls])];
+    race.enter(urls.flatMap((url) => dialers.map((dialer) => (own: Cancellation) => this.fetch(dialer, url, own))));
+    race.closeEntries();
+    const fetched = await race.winner;
+    if (fetched.status !== 200) return this.refuse(fetched);
+    // No signature covers a header.
+    this.namedMirrors = this.signer ? [] : mirrorsIn(fetched.headers.link);
+    return fetched.body;
+  }
+
+  /** An error document may come with any status. */
+  private async refuse({ status, body }: Fetched): Promise<never> {
     const refusal = await this.parse(body).catch((error) => error);
     throw new Error(refusal instanceof ProviderError ? refusal.words : `the server answered with status ${status}`);
   }
@@ -194,6 +212,7 @@ class DynamicKey implements Outbound {
 
   private adopt({ parts, identity, warnings, warmUp, bundle }: Key): void {
     if (bundle) this.signer?.remember(bundle);
+    this.mirrors.replace(this.namedMirrors);
     parts.takeOver();
     if (this.isWarm) warmUp();
     if (identity === this.announced) return;
@@ -206,6 +225,6 @@ class DynamicKey implements Outbound {
 
 export async function openDynamicKey(options: DynamicOptions, context: DynamicContext): Promise<Outbound> {
   const key = new DynamicKey(options, context);
-  await key.copy.restore();
+  await Promise.all([key.copy.restore(), key.mirrors.restore()]);
   return key;
 }

@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { UsageError } from '../base/errors.ts';
 import { DEFAULT_METHOD, findMethod } from '../protocols/shadowsocks/methods.ts';
 import { generatePassword, isWeak, parseSecret } from '../protocols/shadowsocks/secret.ts';
+import { linkSource } from './fleet.ts';
 import { dynamicLinksOf, linkOf, type WayLinks, wayLinksOf } from './links.ts';
 import { type DataLimit, dayOf, type Key, type KeyTerms, type Patch, type Settings } from './model.ts';
 import type { Operator } from './operator.ts';
@@ -128,7 +129,7 @@ export async function removeKey(operator: Operator, id: string): Promise<void> {
 }
 
 export async function viewKeys(operator: Operator, keys: readonly Key[]): Promise<KeyView[]> {
-  const [settings, node, now] = [await operator.store.settings(), await operator.node(), Date.now()];
+  const [{ settings, node }, now] = [await linkSource(operator), Date.now()];
   const usage = await usedBytes(operator.store, keys, settings, now);
   return keys.map((key) => {
     const { token: _token, reset: _reset, ...shown } = key;

@@ -82,6 +82,8 @@ export interface Settings {
   /** The self-signed certificate, in PEM. Managers and invite links pin it, so it moves with a backup. */
   readonly certificate?: { readonly cert: string; readonly key: string };
   readonly waySecrets?: WaySecrets;
+  /** The ids of the nodes that dynamic keys leave out. */
+  readonly drainedNodes?: readonly string[];
 }
 
 export interface Invite {
@@ -115,6 +117,12 @@ export interface DailyUsage {
   readonly down: number;
 }
 
+export interface NodeLoad {
+  readonly connections: number;
+  /** Up and down together. */
+  readonly bytesPerSecond: number;
+}
+
 /** A running `serve`, as it last reported itself. */
 export interface NodeReport {
   readonly id: string;
@@ -132,4 +140,7 @@ export interface NodeReport {
   /** Its other ways in. */
   readonly offer?: Offer;
   readonly stopped?: boolean;
+  /** Then `host` is its own, and the store sets `seenAt` by its one clock. */
+  readonly isInFleet?: boolean;
+  readonly load?: NodeLoad;
 }

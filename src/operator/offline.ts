@@ -5,18 +5,12 @@ import { createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
+import { firstListed, membersOf, SILENCE_MS } from './fleet.ts';
 import type { NodeReport } from './model.ts';
 import type { Operator } from './operator.ts';
 import type { Store } from './store/store.ts';
 
-/** A running node reports itself at least this often, and after each revision. */
-export const REPORT_MS = 2000;
-/** One that has been silent for longer is taken to be dead. */
-const SILENCE_MS = 3 * REPORT_MS;
 const POLL_MS = 25;
-
-export const isRunning = ({ stopped, seenAt }: NodeReport, now: number): boolean =>
-  !stopped && now - seenAt < SILENCE_MS;
 
 /** For TCP and for UDP. */
 export async function isPortFree(port: number): Promise<boolean> {
@@ -28,14 +22,16 @@ export async function isPortFree(port: number): Promise<boolean> {
 
 export function offlineOperator(store: Store, log: Log): Operator {
   const running = async (): Promise<NodeReport[]> =>
-    (await store.nodes()).filter((node) => isRunning(node, Date.now()));
+    (await membersOf(store, await store.settings())).flatMap(({ node, health }) => (health === 'healthy' ? node : []));
   return {
     store,
     log,
     async node() {
-      const [last] = (await store.nodes()).sort((a, b) => b.seenAt - a.seenAt);
-      if (last) return last;
-      const { host, port } = await store.settings();
+      const settings = await store.settings();
+      const members = await membersOf(store, settings);
+      const known = firstListed(members) ?? members[0]?.node;
+      if (known) return known;
+      const { host, port } = settings;
       if (host !== undefined && port !== undefined)
         return { id: '', seenAt: 0, revision: 0, host, port, stopped: true };
       throw new UsageError('links need the address of the server: run "winnow serve" once with this data');

@@ -6,7 +6,7 @@ import type { Store } from './store/store.ts';
 export interface Operator {
   readonly store: Store;
   readonly log: Log;
-  /** Where links point: this process if it serves, or else the node that was seen last. */
+  /** Where links point: this process if it serves, or else a healthy node, or the one that was seen last. */
   node(): Promise<NodeReport>;
   /** Resolves once the running server, if there is one, has put every earlier write into effect. */
   settled(): Promise<void>;

@@ -10,6 +10,7 @@ import { PANEL_HEADERS, panelAsset } from '../panel.ts';
 import { withJsonBody } from './bodies.ts';
 import { addInviteRoutes, helperApp } from './invites.ts';
 import { addKeyRoutes } from './keys.ts';
+import { addNodeRoutes } from './nodes.ts';
 import { NOT_FOUND } from './not-found.ts';
 import { addOutlineKeyRoutes } from './outline-keys.ts';
 import { addOutlineMetricsRoutes } from './outline-metrics.ts';
@@ -84,6 +85,7 @@ export function adminApp({ operator, monitor, base }: Parts): OpenAPIHono {
   addKeyRoutes(app, operator);
   addSettingsRoutes(app, operator);
   addInviteRoutes(app, operator);
+  addNodeRoutes(app, operator);
   addPanelRoutes(app, base);
   app.get('/openapi.json', (c) => c.json(app.getOpenAPI31Document(ABOUT)));
   app.notFound((c) => answerUnrouted(app, c));

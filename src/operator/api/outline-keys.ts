@@ -1,6 +1,7 @@
 // Outline's /access-keys. Like Outline, these routes ignore fields that they do not know.
 import { type OpenAPIHono, z } from '@hono/zod-openapi';
 import { UsageError } from '../../base/errors.ts';
+import { linkSource } from '../fleet.ts';
 import { addKey, changeKey, NoSuchKey, removeKey } from '../keys.ts';
 import { plainLinkOf } from '../links.ts';
 import type { DataLimit, Key } from '../model.ts';
@@ -46,7 +47,7 @@ const marked = (link: string): string => (link.includes('?') ? link.replace('?',
 
 export function addOutlineKeyRoutes(app: OpenAPIHono, operator: Operator): void {
   async function viewer(): Promise<(key: Key) => AccessKey> {
-    const [settings, node] = [await operator.store.settings(), await operator.node()];
+    const { settings, node } = await linkSource(operator);
     return (key) => {
       const { id, name, password, port = node.port, method } = key;
       const dataLimit = key.dataLimit && { bytes: key.dataLimit.bytes };

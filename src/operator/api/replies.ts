@@ -5,6 +5,7 @@ import { HTTPException } from 'hono/http-exception';
 import { messageOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { NoSuchKey, PortInUse } from '../keys.ts';
+import { NodeInUse, NoSuchNode } from '../nodes.ts';
 import { Conflict } from '../store/store.ts';
 
 type Json<Schema> = { content: { 'application/json': { schema: Schema } } };
@@ -25,6 +26,10 @@ export const jsonReply = <Schema extends z.ZodType>(schema: Schema, description 
 export const DONE = { 204: { description: 'Saved and in effect' } };
 export const INVALID = { 400: jsonReply(problem, 'The message says what is wrong') };
 export const NO_KEY = { 404: jsonReply(problem, 'There is no such key') };
+export const NO_NODE = {
+  404: jsonReply(problem, 'There is no such node'),
+  409: jsonReply(problem, 'The node is still needed, or still running'),
+};
 export const TAKEN = { 409: jsonReply(problem, 'The id, password or port is in use') };
 
 /** The hook of every schema. Its messages repeat no value, since one may be a secret. */
@@ -44,8 +49,9 @@ export function refuseInvalid(
 /** The codes are those of Outline's server. */
 export function answerError(error: Error, c: Context, log: Log): Response {
   const { message } = error;
-  if (error instanceof NoSuchKey) return c.json({ code: 'NotFound', message }, 404);
-  if (error instanceof Conflict || error instanceof PortInUse) return c.json({ code: 'Conflict', message }, 409);
+  if (error instanceof NoSuchKey || error instanceof NoSuchNode) return c.json({ code: 'NotFound', message }, 404);
+  if (error instanceof Conflict || error instanceof PortInUse || error instanceof NodeInUse)
+    return c.json({ code: 'Conflict', message }, 409);
   if (error instanceof UsageError) return c.json({ code: 'InvalidArgument', message }, 400);
   if (error instanceof HTTPException) return c.json({ code: 'InvalidContent', message }, error.status);
   log.error('a management request failed', { method: c.req.method, cause: messageOf(error) });

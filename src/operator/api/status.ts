@@ -25,6 +25,7 @@ const overview = z.object({
   dataLimit: dataLimit.optional(),
   inviteUrl: z.string().optional(),
   isTrusted: z.boolean().describe('Whether stock apps trust the certificate at inviteUrl.'),
+  isFleet: z.boolean().describe('Whether this node shares its database with others, or may.'),
   live,
 });
 
@@ -47,10 +48,10 @@ export function addStatusRoutes(app: OpenAPIHono, operator: Operator, monitor: M
     async (c) => {
       const [settings, node] = [await store.settings(), await operator.node()];
       const { name, host = node.host, dataLimit } = settings;
-      const { port, inviteUrl, isTrusted = false } = node;
+      const { port, inviteUrl, isTrusted = false, isInFleet: isFleet = false } = node;
       const { total: keys } = await store.keys({ limit: 1 });
       return c.json(
-        { name, version, host, port, keys, dataLimit, inviteUrl, isTrusted, live: await monitor.live() },
+        { name, version, host, port, keys, dataLimit, inviteUrl, isTrusted, isFleet, live: await monitor.live() },
         200,
       );
     },

@@ -1,6 +1,7 @@
 // Issuing invites and following them, for the API and the command line alike.
 import { randomUUID } from 'node:crypto';
 import { UsageError } from '../../base/errors.ts';
+import { linkSource } from '../fleet.ts';
 import { draftKey, PortInUse } from '../keys.ts';
 import type { Invite, KeyTerms, NodeReport } from '../model.ts';
 import type { Operator } from '../operator.ts';
@@ -85,7 +86,7 @@ async function addWithCodes(store: Store, hashKey: string, order: Order) {
 export async function issueInvite(operator: Operator, order: Order): Promise<Issued> {
   const { store, log } = operator;
   const { terms, onlyGenerateSMS } = order;
-  const [settings, node] = await Promise.all([store.settings(), operator.node()]);
+  const { settings, node } = await linkSource(operator);
   // Better that it fails now than for the person invited.
   draftKey(settings, terms);
   if (terms.port !== undefined && !(await operator.canServe(terms.port))) throw new PortInUse(terms.port);

@@ -48,6 +48,7 @@ const settings = z.looseObject({
     ])
     .optional(),
   certificate: z.looseObject({ cert: text, key: text }).optional(),
+  drainedNodes: z.array(text).optional(),
   waySecrets: z
     .looseObject({
       websocketPath: secret,

@@ -3,6 +3,7 @@ import { codeOf, messageOf } from '../../base/errors.ts';
 import { type CertificateOptions, openCertificate } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { type Admin, openAdmin } from '../api/listener.ts';
+import { watchLoad } from '../load.ts';
 import type { Monitor } from '../monitor.ts';
 import { ownCertificate } from './certificate.ts';
 import type { Node } from './node.ts';
@@ -30,7 +31,8 @@ function cannotManage(listen: Address, error: unknown): Error {
 export async function openListeners(options: ListenerOptions): Promise<Admin> {
   const { node: operator, relay, monitor, folder, invites, ways, files, acme, onOpen } = options;
   for (const listen of [options.admin, invites]) if (listen?.port) await relay.protect(listen.port);
-  const { host } = await operator.node();
+  const { host, isInFleet } = await operator.node();
+  if (isInFleet) onOpen(watchLoad(monitor, (load) => Object.assign(operator, { load })));
   const fallback = await ownCertificate(operator.store, host);
   const admin = await openAdmin({ listen: options.admin, certificate: fallback, operator, monitor, folder }).catch(
     (error) => Promise.reject(cannotManage(options.admin, error)),

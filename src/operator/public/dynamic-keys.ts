@@ -1,15 +1,19 @@
 // Each key's document at /key/TOKEN, in Outline's form, at /key/TOKEN/sip008, and as a list of links at
-// /key/TOKEN/all. The token outlasts a new password, port or host.
+// /key/TOKEN/all. The token outlasts a new password, port or host, and in a fleet any node.
 import { createHash } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { formatAddress } from '../../net/address.ts';
 import { type Link, parseLink } from '../../protocols/shadowsocks/link.ts';
+import { placementOf } from '../fleet.ts';
 import { linkOf, plainLinkOf, wayLinksOf } from '../links.ts';
-import type { Key, Settings } from '../model.ts';
+import type { Key, NodeReport, Settings } from '../model.ts';
 import type { Operator } from '../operator.ts';
 import { limitOf, stateOf, usedBytes } from '../quota.ts';
 
 const PATH = /^\/key\/([\w-]{1,128})(\/sip008|\/all)?\/?(?:\?|$)/;
+/** Our client asks for this, and so gets every node from the link that gives Outline one. */
+const LINK_LIST = 'text/uri-list';
+const MOST_MIRRORS = 8;
 const REFUSALS = {
   disabled: 'This key has been switched off. Ask whoever gave it to you.',
   expired: 'This key has expired. Ask whoever gave it to you to extend it.',
@@ -49,11 +53,47 @@ function overWebSocket(link: Link, streamPath: string): object {
 }
 
 /** SIP008 wants a UUID that stays the same. This is one of version 8 (RFC 9562). */
-function uuidOf(key: Key, { serverId }: Settings, { plugin }: Link): string {
+function uuidOf(key: Key, { serverId }: Settings, { plugin }: Link, node: NodeReport): string {
   const hex = createHash('sha256')
-    .update(`${serverId}${plugin ?? ''} ${key.id}`)
+    .update(`${serverId}${node.isInFleet ? node.id : ''}${plugin ?? ''} ${key.id}`)
     .digest('hex');
   return hex.replace(/^(.{8})(.{4}).(.{3}).(.{3})(.{12}).*/, '$1-$2-8$3-8$4-$5');
+}
+
+interface Entrance {
+  readonly node: NodeReport;
+  /** Each Shadowsocks way, the main one first. */
+  readonly all: readonly string[];
+  readonly forStockApps: readonly Link[];
+  /** The one way that Outline's form names. */
+  readonly single: string;
+}
+
+function entranceOf(key: Key, node: NodeReport, shared: Settings): Entrance {
+  const settings = node.isInFleet ? { ...shared, host: node.host } : shared;
+  const plain = plainLinkOf(key, node, settings);
+  const ways = Object.values(wayLinksOf(key, node, settings) ?? {}).filter((each) => each.startsWith('ss://'));
+  const all = [...new Set([linkOf(key, node, settings), plain, ...ways])];
+  // Other apps know neither a pin nor our own carriers.
+  const stock = all.map((text) => ({ text, link: parseLink(text) })).filter(({ link }) => !link.pin && !link.carrier);
+  const websocket = key.shape === undefined ? stock.find(({ link }) => link.packetPath) : undefined;
+  return { node, all, forStockApps: stock.map(({ link }) => link), single: websocket?.text ?? plain };
+}
+
+function sip008Servers(key: Key, { node, forStockApps }: Entrance, settings: Settings): object[] {
+  return forStockApps.map((link) => {
+    const notes = [node.isInFleet && node.host, link.plugin].filter(Boolean).join(', ');
+    const remarks = notes ? `${settings.name} (${notes})` : settings.name;
+    return { id: uuidOf(key, settings, link, node), remarks, ...serverOf(link), shape: link.shape };
+  });
+}
+
+function sendOutlineForm(response: ServerResponse, text: string, { waySecrets }: Settings): void {
+  const link = parseLink(text);
+  // Outline refuses an object with a field that it does not know, but ignores such a part of a link.
+  if (link.shape !== undefined) send(response, 'text/plain', text);
+  else
+    sendJson(response, link.packetPath && waySecrets ? overWebSocket(link, waySecrets.websocketPath) : serverOf(link));
 }
 
 /** Resolves to false, with nothing sent, for another path and for an unknown token alike. */
@@ -63,7 +103,7 @@ export async function answerDynamicKey(
   response: ServerResponse,
 ): Promise<boolean> {
   const { store } = operator;
-  const [, token, form] = PATH.exec(request.url ?? '') ?? [];
+  const [, token, form = ''] = PATH.exec(request.url ?? '') ?? [];
   if (!token || (request.method !== 'GET' && request.method !== 'HEAD')) return false;
   const key = await store.keyByToken(token);
   if (!key) return false;
@@ -78,32 +118,22 @@ export async function answerDynamicKey(
     return true;
   }
 
-  const node = await operator.node();
-  const text = plainLinkOf(key, node, settings);
-  const link = parseLink(text);
-  const ways = Object.values(wayLinksOf(key, node, settings) ?? {}).filter((each) => each.startsWith('ss://'));
-  const texts = [...new Set([linkOf(key, node, settings), text, ...ways])];
-  // Other apps know neither a pin nor our own carriers.
-  const forStockApps = texts.map(parseLink).filter(({ pin, carrier }) => !pin && !carrier);
-  const websocket = forStockApps.find(({ packetPath }) => packetPath);
-  if (form === '/all') send(response, 'text/plain', texts.join('\n'));
-  else if (form) {
+  const own = await operator.node();
+  const { nodes, endpoints } = await placementOf(store, own, key.id, settings);
+  const mirrors = endpoints.slice(0, MOST_MIRRORS).map((url) => `<${url}/key/${token}${form}>; rel=duplicate`);
+  if (mirrors.length > 0) response.setHeader('link', mirrors.join(', '));
+  const entrances = nodes.map((node) => entranceOf(key, node, settings));
+  const singles = entrances.map(({ single }) => single);
+  if (form === '/all') {
+    // Every node's main way comes before any other, since a client reads only so many.
+    const links = [...entrances.flatMap(({ all }) => all.slice(0, 1)), ...entrances.flatMap(({ all }) => all)];
+    send(response, 'text/plain', [...new Set(links)].join('\n'));
+  } else if (form) {
     const limit = limitOf(key, settings);
-    sendJson(response, {
-      version: 1,
-      servers: forStockApps.map((each) => ({
-        id: uuidOf(key, settings, each),
-        remarks: each.plugin ? `${settings.name} (${each.plugin})` : settings.name,
-        ...serverOf(each),
-        shape: each.shape,
-      })),
-      bytes_used: used,
-      bytes_remaining: limit && limit.bytes - used,
-    });
-  } else if (link.shape === undefined && websocket && settings.waySecrets) {
-    sendJson(response, overWebSocket(websocket, settings.waySecrets.websocketPath));
-  } else if (link.shape === undefined) sendJson(response, serverOf(link));
-  // Outline refuses an object with a field that it does not know, but ignores such a part of a link.
-  else send(response, 'text/plain', text);
+    const servers = entrances.flatMap((entrance) => sip008Servers(key, entrance, settings));
+    sendJson(response, { version: 1, servers, bytes_used: used, bytes_remaining: limit && limit.bytes - used });
+  } else if (own.isInFleet && request.headers.accept?.includes(LINK_LIST)) {
+    send(response, LINK_LIST, singles.join('\r\n'));
+  } else sendOutlineForm(response, singles[0] as string, settings);
   return true;
 }

@@ -4,6 +4,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { messageOf } from '../../base/errors.ts';
 import { throttled } from '../../base/throttle.ts';
 import { createChaff } from '../../shaping/http-chaff/middleware.ts';
+import { linkSource } from '../fleet.ts';
 import { readJson } from '../invites/body.ts';
 import { cleanCode, hashSecret, kindOf } from '../invites/codes.ts';
 import { Guesses } from '../invites/guesses.ts';
@@ -44,7 +45,7 @@ export function createVerify(operator: Operator): Routes {
   async function redeem(request: IncomingMessage): Promise<string> {
     const address = request.socket.remoteAddress ?? '';
     const code = await readCode(request);
-    const [settings, node] = await Promise.all([store.settings(), operator.node()]);
+    const { settings, node } = await linkSource(operator);
     const hash = hashSecret(settings.hashKey, code);
     const claim = await guesses[kindOf(code) ?? 'short'].attempt(address, hash, () =>
       store.claimInvite(hash, Date.now(), ({ terms }) => draftKey(settings, terms)),

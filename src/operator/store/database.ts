@@ -18,6 +18,8 @@ export interface Database extends Reader {
   readonly name: string;
   /** Ends a CREATE TABLE whose rows are best kept in the order of their primary key. */
   readonly clustered: string;
+  /** SQL for its time in whole milliseconds since 1970. A database on this machine needs none. */
+  readonly clock?: string;
   /** One at a time among all processes, so `work` may look and then write. On disk once it resolves. */
   transaction<T>(work: (writer: Writer) => Promise<T>): Promise<T>;
   /** Reads as of one moment, and holds up no writer. One that `isLong` holds up no reader either. */

@@ -1,6 +1,6 @@
 // The store, on any `Database`.
 import type { ApiKey, Invite, NodeReport, Patch, Settings } from '../model.ts';
-import { type Database, type Reader, record, records, type Writer } from './database.ts';
+import { type Database, numberOf, type Reader, record, records, type Writer } from './database.ts';
 import { addInvite, claimInvite, expireInvite, listInvites, readInvite } from './invite-rows.ts';
 import * as keyRows from './key-rows.ts';
 import { migrate } from './migrations.ts';
@@ -74,6 +74,9 @@ export async function openSqlStore(database: Database): Promise<Store> {
   }
   const { transaction, snapshot } = database;
 
+  const now = async (reader: Reader): Promise<number> =>
+    database.clock ? numberOf(reader, `SELECT ${database.clock} AS n`) : Date.now();
+
   /** A transaction that may make a new revision. */
   async function revise<T>(work: (writer: Writer) => Promise<T>, isNews = (_: T): boolean => true): Promise<T> {
     const result = await transaction(work);
@@ -131,7 +134,14 @@ export async function openSqlStore(database: Database): Promise<Store> {
       transaction(async (writer) => (await writer.run('DELETE FROM api_keys WHERE id = ?', [id])) > 0),
 
     nodes: () => records(database, 'SELECT body FROM nodes ORDER BY seen_at DESC, id'),
-    reportNode: (node) => transaction((writer) => reportNode(writer, node)),
+    async reportNode(node) {
+      const seenAt = node.isInFleet ? await now(database) : node.seenAt;
+      await transaction((writer) => reportNode(writer, { ...node, seenAt }));
+    },
+    async removeNode(id) {
+      await transaction((writer) => writer.run('DELETE FROM nodes WHERE id = ?', [id]));
+    },
+    now: () => now(database),
 
     dump: () => snapshot(dump, { isLong: true }),
     load: (contents) => revise((writer) => load(writer, contents)),

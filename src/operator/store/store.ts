@@ -102,6 +102,10 @@ export interface Store {
   /** The one seen last comes first. */
   nodes(): Promise<NodeReport[]>;
   reportNode(node: NodeReport): Promise<void>;
+  /** Its report alone: its usage and its last sequence stay. */
+  removeNode(id: string): Promise<void>;
+  /** The database's time, which is the same for every node. */
+  now(): Promise<number>;
 
   /** As of one moment, while others go on writing. */
   dump(): Promise<Contents>;
