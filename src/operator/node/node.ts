@@ -3,13 +3,15 @@ import { messageOf } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import type { Config } from '../../config/schema.ts';
 import type { Address } from '../../net/address.ts';
+import { REPORT_MS } from '../fleet.ts';
 import type { NodeReport, Settings } from '../model.ts';
-import { isPortFree, REPORT_MS } from '../offline.ts';
+import { isPortFree } from '../offline.ts';
 import type { Operator } from '../operator.ts';
 import type { Store } from '../store/store.ts';
 import type { Offer } from '../ways.ts';
 import { Bookkeeper } from './bookkeeper.ts';
 import type { Serving } from './compose.ts';
+import type { Fleet } from './fleet/fleet.ts';
 import { Layout } from './layout.ts';
 import type { Relay } from './relay.ts';
 import { Roster } from './roster.ts';
@@ -22,6 +24,8 @@ export interface NodeOptions extends Serving {
   readonly store: Store;
   readonly relay: Relay;
   readonly log: Log;
+  /** If other machines share the store, which is then the fleet's. */
+  readonly fleet?: Fleet;
   /** Further inbounds, outbounds and rules. */
   readonly addition?: Config;
   /** The host for links while the settings have none. It is asked once at most. */
@@ -35,6 +39,7 @@ export class Node implements Operator {
   readonly log: Log;
   /** The public endpoint, under the host that links have now. */
   endpoint: (host: string) => Endpoint = () => ({});
+  load: NodeReport['load'];
   private readonly options: NodeOptions;
   private readonly layout: Layout;
   private readonly roster: Roster;
@@ -51,16 +56,20 @@ export class Node implements Operator {
   private turn: Promise<void> = Promise.resolve();
   private next: Promise<void> | undefined;
   private wantsFlush = false;
+  /** Whether it has keys to go by, from the store or from the fleet's copy. */
+  private knowsKeys = false;
 
   /** Serves the main port. The keys' own ports wait for `start`, so that none takes that of another listener. */
   static async open(options: NodeOptions): Promise<Node> {
-    const { store, id, listen, addition = {} } = options;
-    const node = new Node(options, await store.settings(), await store.usageSequence(id));
+    const { store, fleet, listen, addition = {} } = options;
+    const node = new Node(options, await store.settings());
     try {
+      if (fleet) node.knowsKeys = await fleet.restore(node.roster, node.books);
+      else await node.books.join();
       // A client that came before its key would be taken for a prober, and left to wait.
-      if (listen.port !== 0) await node.step();
+      if (listen.port !== 0) await node.despiteOutage(node.step());
       await node.layout.open(node.roster.settings.blocks, addition);
-      await node.step();
+      await node.despiteOutage(node.step());
     } catch (error) {
       node.roster.close();
       throw error;
@@ -68,14 +77,14 @@ export class Node implements Operator {
     return node;
   }
 
-  private constructor(options: NodeOptions, settings: Settings, sequence: number) {
+  private constructor(options: NodeOptions, settings: Settings) {
     const { store, relay, log, id } = options;
     this.store = store;
     this.log = log;
     this.options = options;
     this.layout = new Layout(relay, options, log);
     this.roster = new Roster(relay, store, this.layout, settings);
-    this.books = new Bookkeeper(relay, store, id, sequence, log);
+    this.books = new Bookkeeper(relay, store, id, log);
     relay.onSpent((key) => {
       this.spent.add(key);
       this.nudge(true);
@@ -90,17 +99,27 @@ export class Node implements Operator {
     this.phase = 'serving';
     const timer = setInterval(() => this.nudge(true), TICK_MS).unref();
     const unwatch = this.store.watch(() => this.nudge(false));
+    const unhear = this.options.fleet?.onUsage((ids) => {
+      for (const id of ids) this.spent.add(id);
+      this.nudge(false);
+    });
     this.unfollow = () => {
+      unhear?.();
       clearInterval(timer);
       unwatch();
     };
-    await this.settled();
+    await this.despiteOutage(this.settled());
+    await this.options.fleet?.save(this.roster);
   }
 
   async node(): Promise<NodeReport> {
-    const host = this.roster.settings.host ?? this.guessedHost();
+    const host = this.options.fleet?.own.current.host ?? this.roster.settings.host ?? this.guessedHost();
     const { revision, address } = this;
-    const more = { ...this.endpoint(host), ...(this.offered && { offer: this.offered }) };
+    const more = {
+      ...this.endpoint(host),
+      ...(this.offered && { offer: this.offered }),
+      ...(this.options.fleet && { isInFleet: true, load: this.load }),
+    };
     return { id: this.options.id, seenAt: Date.now(), revision, host, port: address.port, ...more };
   }
 
@@ -136,7 +155,10 @@ export class Node implements Operator {
     this.unfollow?.();
     await this.turn;
     this.roster.close();
-    await this.books.flush();
+    const { fleet } = this.options;
+    if (!fleet?.isBehind) await this.flush();
+    await this.books.collect();
+    if (this.knowsKeys) await fleet?.save(this.roster);
     try {
       if (hasStarted) await this.store.reportNode({ ...(await this.node()), stopped: true });
     } catch (error) {
@@ -174,19 +196,55 @@ export class Node implements Operator {
     return this.next;
   }
 
+  private async despiteOutage(step: Promise<void>): Promise<void> {
+    await step.catch((error) => (this.knowsKeys && this.options.fleet?.isDown ? undefined : Promise.reject(error)));
+  }
+
+  private async flush(): Promise<void> {
+    const { saved, isLate } = await this.books.flush();
+    if (this.options.fleet) this.roster.credit(saved);
+    if (isLate) this.roster.recheck(saved.keys());
+  }
+
   private async step(): Promise<void> {
+    const { fleet } = this.options;
+    if (!fleet) return this.follow();
+    const { roster, books } = this;
+    try {
+      if (fleet.isBehind) {
+        await fleet.join(books);
+        // Announcements were missed, and a database that was restored may even repeat revisions.
+        [this.revision, this.wantsFlush] = [0, true];
+      }
+      await this.follow();
+      fleet.announceUsage(roster.takeAdvanced());
+    } catch (error) {
+      await books.collect();
+      roster.recheck(this.spent);
+      this.spent.clear();
+      if (this.knowsKeys) await roster.review(() => books.unsaved(), { asksStore: false });
+      if (this.phase === 'serving') await this.layout.follow(roster.settings.blocks);
+      throw error;
+    } finally {
+      if (this.knowsKeys) fleet.keep(roster);
+    }
+  }
+
+  private async follow(): Promise<void> {
     const { roster, books } = this;
     roster.recheck(this.spent);
     this.spent.clear();
     if (this.wantsFlush) {
       this.wantsFlush = false;
-      roster.recheck(await books.flush());
+      await this.flush();
     }
     const changes = await this.store.changesAfter(this.revision);
+    this.options.fleet?.expectSame(changes.settings);
     if (changes.revision !== this.revision || this.phase === 'opening') roster.note(changes);
     await roster.review(() => books.unsaved());
+    this.knowsKeys = true;
     // Before a new key can take the id, and with it these last bytes.
-    if (changes.removed.length > 0) roster.recheck(await books.flush());
+    if (changes.removed.length > 0) await this.flush();
     if (this.phase === 'serving') await this.layout.follow(roster.settings.blocks);
     this.revision = changes.revision;
     if (this.phase !== 'opening') await this.report();
@@ -194,7 +252,7 @@ export class Node implements Operator {
 
   private async report(): Promise<void> {
     const report = await this.node();
-    const [text, at] = [JSON.stringify({ ...report, seenAt: 0 }), performance.now()];
+    const [text, at] = [JSON.stringify({ ...report, seenAt: 0, load: 0 }), performance.now()];
     if (text === this.reported.text && at - this.reported.at < REPORT_MS - TICK_MS / 2) return;
     await this.store.reportNode(report);
     this.reported = { text, at };

@@ -11,6 +11,16 @@ import type { Relay } from './relay.ts';
 const ADDRESS_PERIOD = '1m';
 /** Timers do not follow a change of the clock, so none is trusted for longer. */
 const LONGEST_WAIT_MS = 1000;
+/** Other nodes are told whenever a key's usage passes one of this many equal steps to its limit. */
+const QUOTA_STEPS = 16;
+
+/** Enough to serve without the store. */
+export interface Known {
+  readonly settings: Settings;
+  readonly keys: readonly Key[];
+  /** The stored bytes that count against each limit. */
+  readonly used: readonly (readonly [id: string, bytes: number])[];
+}
 
 interface Served {
   /** Unless it is on the main one. */
@@ -20,11 +30,17 @@ interface Served {
 
 export class Roster {
   settings: Settings;
+  /** Grows whenever what is `known` changes. */
+  version = 0;
   private readonly relay: Relay;
   private readonly store: Store;
   private readonly layout: Layout;
   private readonly keys = new Map<string, Key>();
   private readonly served = new Map<string, Served>();
+  /** For keys with a limit: the bytes last read from the store, and those that this node has added since. */
+  private readonly stored = new Map<string, number>();
+  /** What `stored` was before those additions. */
+  private readonly credited = new Map<string, number>();
   private readonly due = new Set<string>();
   private day = dayOf(Date.now());
   private nextExpiry = Infinity;
@@ -46,6 +62,42 @@ export class Roster {
       for (const { id, dataLimit } of this.keys.values()) if (!dataLimit) this.due.add(id);
     }
     this.settings = settings;
+    this.version++;
+  }
+
+  known(): Known {
+    return { settings: this.settings, keys: [...this.keys.values()], used: [...this.stored] };
+  }
+
+  restore({ keys, used }: Known): void {
+    for (const key of keys) this.keys.set(key.id, key);
+    for (const [id, bytes] of used) this.stored.set(id, bytes);
+    this.recheck(this.keys.keys());
+  }
+
+  /** These bytes have reached a store that other nodes add to as well, so the keys' allowances are due again. */
+  credit(saved: ReadonlyMap<string, number>): void {
+    for (const [id, bytes] of saved) {
+      const before = this.stored.get(id);
+      if (before === undefined) continue;
+      if (!this.credited.has(id)) this.credited.set(id, before);
+      this.stored.set(id, before + bytes);
+      this.due.add(id);
+      this.version++;
+    }
+  }
+
+  /** The credited keys that have come a step nearer their limit. Call it after a review. */
+  takeAdvanced(): string[] {
+    const advanced = [...this.credited].filter(([id, before]) => {
+      const key = this.keys.get(id);
+      const limit = key && limitOf(key, this.settings);
+      if (!limit) return false;
+      const stepOf = (bytes: number): number => Math.floor((QUOTA_STEPS * bytes) / limit.bytes);
+      return stepOf(this.stored.get(id) ?? 0) !== stepOf(before);
+    });
+    this.credited.clear();
+    return advanced.map(([id]) => id);
   }
 
   recheck(ids: Iterable<string>): void {
@@ -53,7 +105,7 @@ export class Roster {
   }
 
   /** No usage may be taken from the relay meanwhile. If it rejects, the next call makes up for it. */
-  async review(unsaved: () => ReadonlyMap<string, number>): Promise<void> {
+  async review(unsaved: () => ReadonlyMap<string, number>, { asksStore = true } = {}): Promise<void> {
     const { settings } = this;
     const now = Date.now();
     if (dayOf(now) !== this.day) for (const key of this.keys.values()) if (limitOf(key, settings)) this.due.add(key.id);
@@ -61,7 +113,13 @@ export class Roster {
     if (this.due.size === 0) return;
 
     const limited = [...this.due].flatMap((id) => this.keys.get(id) ?? []).filter((key) => limitOf(key, settings));
-    const stored = await usedBytes(this.store, limited, settings, now);
+    if (asksStore) {
+      const read = await usedBytes(this.store, limited, settings, now);
+      for (const id of this.due) this.stored.delete(id);
+      for (const [id, bytes] of read) this.stored.set(id, bytes);
+      this.version++;
+    }
+    const { stored } = this;
     const pending = unsaved();
     const changes = new Map<string, LiveKey | undefined>();
     for (const id of this.due) changes.set(id, this.decide(id, (stored.get(id) ?? 0) + (pending.get(id) ?? 0)));
