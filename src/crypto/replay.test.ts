@@ -98,11 +98,20 @@ test('the replay window agrees with a set', () => {
 test('the exact table refuses rather than forgets, and one owner cannot fill it', () => {
   vi.useFakeTimers({ toFake: ['Date'] });
   onTestFinished(() => vi.useRealTimers());
-  const table = new RecentTable(1000, 3, 2);
-  expect(['a', 'b', 'c'].map((id) => table.add('greedy', id, 1))).toEqual([true, true, false]);
-  expect(['d', 'e'].map((id) => table.add('other', id, 1))).toEqual([true, false]);
+  const table = new RecentTable({ periodMs: 1000, most: 3, mostForAnOwner: 2, valueWords: 2 });
+  const idOf = (name) => Int32Array.of(7, 0, 0, name.charCodeAt(0));
+  function within(use) {
+    table.enter();
+    const at = use();
+    table.leave();
+    return at !== 0;
+  }
+  const add = (owner, id) => within(() => table.add(idOf(owner), idOf(id)));
+  const has = (id) => within(() => table.find(idOf(id)));
+  expect(['a', 'b', 'c'].map((id) => add('greedy', id))).toEqual([true, true, false]);
+  expect(['d', 'e'].map((id) => add('other', id))).toEqual([true, false]);
   vi.setSystemTime(Date.now() + 1000);
-  expect([table.get('a'), table.add('greedy', 'c', 1)]).toEqual([1, true]);
+  expect([has('a'), add('greedy', 'c')]).toEqual([true, true]);
   vi.setSystemTime(Date.now() + 1000);
-  expect([table.get('a'), table.get('b')]).toEqual([1, undefined]);
+  expect([has('a'), has('b')]).toEqual([true, false]);
 });

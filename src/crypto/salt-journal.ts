@@ -22,6 +22,7 @@ export class SaltJournal {
   private written: number;
   private unwritten: number[] = [];
   private timer: NodeJS.Timeout | undefined;
+  private watch: NodeJS.Timeout | undefined;
   private flushing: Promise<void> = Promise.resolve();
   private failing = false;
 
@@ -51,15 +52,22 @@ export class SaltJournal {
     this.written = written;
     this.log = log;
     this.load();
-    filter.onAdded = (position, fingerprint) => {
-      if (this.unwritten.length < 2 * MAX_UNWRITTEN_ENTRIES) this.unwritten.push(position, fingerprint);
-      this.schedule();
-    };
+    filter.takeAdded();
+    filter.onAdded = () => this.schedule();
+  }
+
+  /** For a filter that other threads add to, which cannot tell this one. */
+  watchOtherThreads(): void {
+    this.watch ??= setInterval(() => {
+      this.collect();
+      if (this.unwritten.length > 0) this.schedule(0);
+    }, FLUSH_MS).unref();
   }
 
   async close(): Promise<void> {
     this.filter.onAdded = undefined;
     clearTimeout(this.timer);
+    clearInterval(this.watch);
     await this.flushing;
     await this.flush();
     await this.file.close();
@@ -87,16 +95,23 @@ export class SaltJournal {
     if (missing > 0) this.log.warn('part of the replay history is missing', { salts: missing });
   }
 
-  private schedule(): void {
+  private collect(): void {
+    const room = 2 * MAX_UNWRITTEN_ENTRIES - this.unwritten.length;
+    for (const word of this.filter.takeAdded().subarray(0, room)) this.unwritten.push(word);
+  }
+
+  private schedule(ms = FLUSH_MS): void {
     this.timer ??= setTimeout(() => {
       this.flushing = this.flush().then(() => {
         this.timer = undefined;
+        this.collect();
         if (this.unwritten.length > 0 && this.filter.onAdded) this.schedule();
       });
-    }, FLUSH_MS).unref();
+    }, ms).unref();
   }
 
   private async flush(): Promise<void> {
+    this.collect();
     const total = this.unwritten.length / 2;
     if (total === 0) return;
     const bytes = Buffer.allocUnsafe(total * ENTRY_BYTES);

@@ -1,16 +1,15 @@
 // From a config to running services, and from one config to the next.
-import { join } from 'node:path';
 import { accountOf, asAccount, becomeAccount } from '../base/account.ts';
 import { Counters } from '../base/counters.ts';
 import { ConfigError, UsageError } from '../base/errors.ts';
 import { loadAllNow } from '../base/later.ts';
 import type { Log } from '../base/log.ts';
 import type { Config } from '../config/schema.ts';
-import { SaltJournal } from '../crypto/salt-journal.ts';
+import type { SaltJournal } from '../crypto/salt-journal.ts';
 import type { Address } from '../net/address.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Sockets } from '../net/sockets/types.ts';
-import { HISTORY_SALTS, Replays } from '../protocols/shadowsocks/replays.ts';
+import { Replays } from '../protocols/shadowsocks/replays.ts';
 import { createSystemResolver } from '../routing/dns/system.ts';
 import { Limiter } from '../routing/limits/limiter.ts';
 import type { Traffic, Usage } from '../routing/limits/usage.ts';
@@ -24,8 +23,7 @@ import type { Management } from './manager/management.ts';
 import { METRICS, type Snapshot } from './metrics/snapshot.ts';
 import { Parts } from './parts.ts';
 import { buildPlan, type Plan, type Surroundings } from './plan.ts';
-
-const HISTORY_FILE = 'replay-history';
+import { openJournal, type SharedHandle } from './shared.ts';
 
 export interface EngineOptions {
   readonly log: Log;
@@ -35,6 +33,8 @@ export interface EngineOptions {
   readonly resolver?: Resolver;
   /** In place of the system's, for what `direct` dials. */
   readonly sockets?: Sockets;
+  /** For one of several engines. Whoever made it keeps the replay history and the usage on disk. */
+  readonly shared?: SharedHandle;
 }
 
 export class Engine {
@@ -70,7 +70,7 @@ export class Engine {
       limiter,
       liveKeys: this.liveKeys,
       table: new MappingTable(counters),
-      replays: new Replays(journal?.filter),
+      replays: options.shared ? Replays.on(options.shared.replays) : new Replays(journal?.filter),
       routes: () => (this.plan as Plan).routes,
       stateFolder: options.stateFolder,
       systemResolver: options.resolver ?? this.system,
@@ -216,14 +216,12 @@ export class Engine {
 }
 
 export async function startEngine(config: Config, options: EngineOptions): Promise<Engine> {
-  const { log, stateFolder } = options;
+  const { log, shared } = options;
+  const stateFolder = shared ? undefined : options.stateFolder;
   const counters = new Counters();
-  const engine = await asAccount(accountOf(config.user), async () => {
+  const engine = await asAccount(shared ? undefined : accountOf(config.user), async () => {
     const limiter = await Limiter.open(log, counters, stateFolder);
-    const journal = stateFolder
-      ? await SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log)
-      : undefined;
-    return new Engine(options, counters, limiter, journal);
+    return new Engine(options, counters, limiter, await openJournal(stateFolder, log));
   });
   try {
     await engine.reload(config);
