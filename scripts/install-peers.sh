@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the programs that the interop suite, the recorder and the benchmark run. What is there already is left alone.
-# Usage: install-peers.sh [debian] [blinksocks] [outline] [rust]     (default: all)
+# Usage: install-peers.sh [debian] [blinksocks] [outline] [postgres] [rust]     (default: all)
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
@@ -49,6 +49,20 @@ install_debian() {
   install unpacked/usr/bin/* unpacked/usr/sbin/nginx unpacked/usr/sbin/sshd unpacked/usr/sbin/unbound "$cache/bin"
 }
 
+# Installing PostgreSQL would make a cluster and start it, so it too is only unpacked. The tests start their own.
+install_postgres() {
+  if compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || [[ -d $cache/postgres ]]; then return; fi
+  need apt-get PostgreSQL
+  apt_as_root update
+  local package
+  package=$(apt-cache depends postgresql | grep -Eom1 'postgresql-[0-9]+')
+  apt-get -qq download "$package"
+  apt_as_root satisfy "$(dpkg-deb --field "$package"_*.deb Depends | tr , '\n' | grep -Ev 'postgresql-|locales|ssl-cert|llvm' | paste -sd,)"
+  dpkg-deb --extract "$package"_*.deb postgres
+  rm "$package"_*.deb
+  mv postgres "$cache/postgres"
+}
+
 install_outline() {
   local program=$cache/bin/outline-ss-server
   if [[ $(go version -m "$program" 2>/dev/null) == *"$outline_module"$'\t'"$outline_version"$'\t'* ]]; then return; fi
@@ -73,11 +87,11 @@ install_blinksocks() {
   ln -sf "$folder/node_modules/.bin/blinksocks" "$cache/bin/blinksocks"
 }
 
-(($# > 0)) || set -- debian outline rust blinksocks
+(($# > 0)) || set -- debian postgres outline rust blinksocks
 for group; do
   case $group in
-    debian | blinksocks | outline | rust) "install_$group" ;;
-    *) echo "install-peers: unknown group \"$group\": use debian, blinksocks, outline or rust" >&2; exit 2 ;;
+    debian | blinksocks | outline | postgres | rust) "install_$group" ;;
+    *) echo "install-peers: unknown group \"$group\": use debian, blinksocks, outline, postgres or rust" >&2; exit 2 ;;
   esac
   echo "install-peers: $group is ready"
 done

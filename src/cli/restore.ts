@@ -1,12 +1,11 @@
 import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import { readWhole, whyUnreadable } from '../base/files.ts';
-import { openLog } from '../base/logger.ts';
 import { escapeControls } from '../base/terminal.ts';
 import type { Backup } from '../operator/moving/backup.ts';
 import { examples } from './help.ts';
 import { flag } from './input.ts';
-import { acceptData, type DataFlags } from './operator.ts';
+import { acceptData, type DataFlags, openIdleStore } from './operator.ts';
 import { acceptPassphrase, askPassphrase, givenPassphrase, type PassphraseFlags } from './passphrase.ts';
 
 interface RestoreFlags extends DataFlags, PassphraseFlags {
@@ -29,21 +28,18 @@ async function readContents(file: string, flags: PassphraseFlags): Promise<Backu
 }
 
 async function restore(file: string, flags: RestoreFlags): Promise<void> {
-  const [{ openDataFolder }, { parseLinkHost }, { holdsServer, restoreInto }, { openStore }] = await Promise.all([
-    import('./data-folder.ts'),
+  const [{ parseLinkHost }, { holdsServer, restoreInto }] = await Promise.all([
     import('./server-address.ts'),
     import('../operator/moving/restore.ts'),
-    import('../operator/store/open.ts'),
   ]);
   const newHost = flag('--host', flags.host, parseLinkHost);
   const contents = await readContents(file, flags);
-  const log = openLog({ level: 'warn' });
-  // This takes the lock that a running server holds.
-  const folder = await openDataFolder(flags.data, log);
-  const store = await openStore({ folder, log });
+  const { store, place, flag: chosenBy } = await openIdleStore(flags);
   try {
     if (!flags.replace && (await holdsServer(store))) {
-      throw new UsageError(`${folder} holds a server already: give another --data, or --replace, which ends its keys`);
+      throw new UsageError(
+        `${place} holds a server already: give another ${chosenBy}, or --replace, which ends its keys`,
+      );
     }
     await restoreInto(store, contents, newHost);
   } finally {
@@ -52,9 +48,9 @@ async function restore(file: string, flags: RestoreFlags): Promise<void> {
   const { keys, settings } = contents;
   const host = newHost ?? settings.host;
   const lines = [
-    `Restored ${keys.length} ${keys.length === 1 ? 'key' : 'keys'} into ${folder}.`,
+    `Restored ${keys.length} ${keys.length === 1 ? 'key' : 'keys'} into ${place}.`,
     ...(host === undefined ? [] : [`Links will name ${host}.`]),
-    'Start the server with "winnow serve".',
+    chosenBy === '--data' ? 'Start the server with "winnow serve".' : 'Start each node with "winnow serve --database".',
   ];
   process.stdout.write(`${escapeControls(lines.join(' '))}\n`);
 }
@@ -66,7 +62,7 @@ export function addRestore(program: Command): void {
     .argument('<file>', 'the backup, or - for standard input')
     .option('--host <host>', 'the host to write into links from now on (default: the one in the backup)');
   acceptData(acceptPassphrase(command, 'decrypt'))
-    .option('--replace', 'discard the server that --data holds')
+    .option('--replace', 'discard the server that --data or --database holds')
     .addHelpText('after', examples('winnow restore server.backup --host new.example.com'))
     .action(restore);
 }

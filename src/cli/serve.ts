@@ -6,12 +6,13 @@ import { parseRate } from '../base/units.ts';
 import { parseAddress, parseHost } from '../net/address.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
 import { acceptCertificate, type CertificateFlags, readCertificateFlags } from './certificate-flags.ts';
+import { acceptDatabase, type DatabaseFlags, readDatabase } from './database-flags.ts';
 import { examples, logLevelOption } from './help.ts';
 import { acceptPassword, flag, from, type PasswordFlags, readPassword } from './input.ts';
 import type { ServerOptions } from './server.ts';
 import { acceptWays, readWayFlags, type WayFlags } from './way-flags.ts';
 
-interface ServeFlags extends PasswordFlags, CertificateFlags, WayFlags {
+interface ServeFlags extends PasswordFlags, CertificateFlags, DatabaseFlags, WayFlags {
   listen?: string;
   host?: string;
   data?: string;
@@ -65,6 +66,7 @@ async function readFlags(flags: ServeFlags): Promise<Omit<ServerOptions, 'log'>>
   return {
     ...{ listen, admin, invites, ways, files, acme, data, allowPrivate, maxShapeRate, json },
     host: flag('--host', flags.host, parseLinkHost),
+    database: await readDatabase(flags),
     metrics: readMetrics(flags),
     firstKey: { method, password: await readPassword(flags) },
   };
@@ -99,7 +101,7 @@ export function addServe(program: Command): void {
     )
     .option('--data <folder>', "where state is kept (default: the user's state folder)")
     .option('--method <cipher>', `the first key's cipher (default: ${DEFAULT_METHOD})`);
-  acceptPassword(command, "the first key's password (default: generated)")
+  acceptPassword(acceptDatabase(command), "the first key's password (default: generated)")
     .option('--allow-private', 'let clients reach loopback and private targets')
     .option('--max-shape-rate <rate>', 'the fastest shape that a client may ask for (default: 1gbit)')
     .option('--config <file>', 'more inbounds, outbounds and rules; reloaded when it changes and on SIGHUP')

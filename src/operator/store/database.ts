@@ -1,4 +1,5 @@
 // All that the store asks of a database. The SQL above it is what SQLite and PostgreSQL have in common.
+import type { Store } from './store.ts';
 
 /** No blobs: text and whole numbers mean the same to every driver. */
 export type Value = string | number;
@@ -13,15 +14,23 @@ export interface Writer extends Reader {
   run(sql: string, values?: readonly Value[]): Promise<number>;
 }
 
-export interface Database extends Reader {
+export interface Database extends Reader, Pick<Store, 'broadcast' | 'listen'> {
   /** Names it in messages, and holds no secret. */
   readonly name: string;
   /** Ends a CREATE TABLE whose rows are best kept in the order of their primary key. */
   readonly clustered: string;
   /** SQL for its time in whole milliseconds since 1970. A database on this machine needs none. */
   readonly clock?: string;
+  /** Statements of its own, to run once the tables are made. */
+  readonly routines?: readonly string[];
+  /** Its own way, in place of the one in usage.ts. */
+  readonly addUsage?: Store['addUsage'];
+  /** Changes with each new connection, if that may have reached another copy of the data. */
+  era?(): number;
   /** One at a time among all processes, so `work` may look and then write. On disk once it resolves. */
-  transaction<T>(work: (writer: Writer) => Promise<T>): Promise<T>;
+  transaction<T>(work: (writer: Writer) => Promise<T>, options?: { isLong?: boolean }): Promise<T>;
+  /** For writes that each stand alone, and so need not hold up other machines. */
+  apart<T>(work: (writer: Writer) => Promise<T>): Promise<T>;
   /** Reads as of one moment, and holds up no writer. One that `isLong` holds up no reader either. */
   snapshot<T>(work: (reader: Reader) => Promise<T>, options?: { isLong?: boolean }): Promise<T>;
   /** Calls every watcher of every process. */
@@ -33,7 +42,20 @@ export interface Database extends Reader {
 
 const ROWS_PER_INSERT = 128;
 
-export const placeholders = (count: number): string => `(${Array(count).fill('?').join()})`;
+const placeholders = (count: number): string => `(${Array(count).fill('?').join()})`;
+
+/** Runs `read` on a list at a time, each padded to a power of two, so that there are few different statements. */
+export async function inLists(
+  ids: readonly string[],
+  most: number,
+  read: (list: string, ids: string[]) => Promise<unknown>,
+): Promise<void> {
+  for (let at = 0; at < ids.length; at += most) {
+    const some = ids.slice(at, at + most);
+    const size = 2 ** Math.ceil(Math.log2(some.length));
+    await read(placeholders(size), some.concat(Array(size - some.length).fill('')));
+  }
+}
 
 /** Uses two statements only, however many the rows, since drivers keep each one prepared. */
 export async function insertAll(writer: Writer, table: string, rows: Iterable<readonly Value[]>): Promise<void> {

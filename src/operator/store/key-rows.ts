@@ -1,6 +1,6 @@
 // Keys, and the log of their changes: each key bears the revision that last wrote it, and removals are listed apart.
 import type { Key, Settings } from '../model.ts';
-import { numberOf, pageOf, type Reader, record, records, type Writer } from './database.ts';
+import { insertAll, numberOf, pageOf, type Reader, record, records, type Value, type Writer } from './database.ts';
 import { type Changes, Conflict, type KeyQuery, type NewKey } from './store.ts';
 import { removeUsage } from './usage.ts';
 
@@ -51,19 +51,33 @@ export async function findKeys(reader: Reader, query: KeyQuery): Promise<{ keys:
   };
 }
 
+function columnsOf(key: Key, revision: number): Value[] {
+  return [revision, key.id, key.token, key.port ?? 0, key.password, fold(key.name), JSON.stringify(key)];
+}
+
 /** Adds it at the end, or replaces the key of that id in its place. */
 export async function writeKey(writer: Writer, key: Key, revision: number): Promise<Key> {
-  const { id, token, port = 0, password } = key;
+  const { id, port = 0, password } = key;
   const twin = 'SELECT 1 AS n FROM access_keys WHERE port = ? AND password = ? AND id <> ?';
   if (await numberOf(writer, twin, [port, password, id])) throw new Conflict('password');
-  const body = JSON.stringify(key);
   await writer.run(
     `INSERT INTO access_keys VALUES ((SELECT coalesce(max(place), 0) + 1 FROM access_keys), ?, ?, ?, ?, ?, ?, ?)
       ON CONFLICT (id) DO UPDATE SET revision = excluded.revision, token = excluded.token, port = excluded.port,
       password = excluded.password, folded_name = excluded.folded_name, body = excluded.body`,
-    [revision, id, token, port, password, fold(key.name), body],
+    columnsOf(key, revision),
   );
-  return JSON.parse(body);
+  return JSON.parse(JSON.stringify(key));
+}
+
+/** Into an empty table. */
+export async function loadKeys(writer: Writer, keys: readonly Key[], revision: number): Promise<void> {
+  if (new Set(keys.map(({ id }) => id)).size < keys.length) throw new Conflict('id');
+  if (new Set(keys.map(({ port = 0, password }) => `${port} ${password}`)).size < keys.length)
+    throw new Conflict('password');
+  function* rows(): Generator<Value[]> {
+    for (const [at, key] of keys.entries()) yield [at + 1, ...columnsOf(key, revision)];
+  }
+  await insertAll(writer, 'access_keys', rows());
 }
 
 async function takeId(writer: Writer): Promise<string> {
@@ -88,6 +102,12 @@ export async function removeKey(writer: Writer, id: string): Promise<boolean> {
     await writer.run('UPDATE server SET forgotten = ?', [tooOld]);
   }
   return true;
+}
+
+/** In one statement, since every node asks every second. Nothing if there are changes. */
+export async function noChangesAfter(reader: Reader, known: number): Promise<Changes | undefined> {
+  const settings = await record<Settings>(reader, 'SELECT body FROM settings, server WHERE revision = ?', [known]);
+  return settings && { revision: known, isWhole: false, keys: [], removed: [], settings };
 }
 
 export async function changesAfter(reader: Reader, known: number): Promise<Changes> {

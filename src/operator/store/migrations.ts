@@ -3,6 +3,7 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import type { Settings } from '../model.ts';
 import { type Database, numberOf, type Writer } from './database.ts';
+import { Unreachable } from './store.ts';
 
 export type Migration = (writer: Writer, database: Database) => Promise<void>;
 
@@ -18,7 +19,7 @@ function firstSettings(): Settings {
   };
 }
 
-async function createTables(writer: Writer, { clustered }: Database): Promise<void> {
+async function createTables(writer: Writer, { clustered, routines = [] }: Database): Promise<void> {
   const bytes = 'up BIGINT NOT NULL, down BIGINT NOT NULL';
   for (const sql of [
     // One row. Changes up to the revision `forgotten` can no longer be listed.
@@ -43,6 +44,7 @@ async function createTables(writer: Writer, { clustered }: Database): Promise<vo
     'CREATE TABLE api_keys (id TEXT NOT NULL PRIMARY KEY, created_at BIGINT NOT NULL, body TEXT NOT NULL)',
     'CREATE TABLE nodes (id TEXT NOT NULL PRIMARY KEY, seen_at BIGINT NOT NULL, body TEXT NOT NULL)',
     'INSERT INTO server VALUES (1, 1, 0)',
+    ...routines,
   ]) {
     await writer.run(sql);
   }
@@ -56,7 +58,10 @@ export const MIGRATIONS: readonly Migration[] = [createTables];
 export async function migrate(database: Database, migrations = MIGRATIONS): Promise<void> {
   const latest = 'SELECT max(version) AS n FROM migrations';
   // Most opens need no write, and so need not wait for one. Any real fault shows again below.
-  if ((await numberOf(database, latest).catch(() => 0)) === migrations.length) return;
+  const found = await numberOf(database, latest).catch((error) =>
+    error instanceof Unreachable ? Promise.reject(error) : 0,
+  );
+  if (found === migrations.length) return;
   await database.transaction(async (writer) => {
     await writer.run('CREATE TABLE IF NOT EXISTS migrations (version INTEGER NOT NULL PRIMARY KEY)');
     const version = await numberOf(writer, latest);

@@ -2,6 +2,8 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
+import { numberOf } from './database.ts';
+import { parsePostgresUrl } from './postgres-url.ts';
 import { openSqlStore } from './sql-store.ts';
 import { openSqlite } from './sqlite.ts';
 import type { Store } from './store.ts';
@@ -31,9 +33,34 @@ function closeToOthers(path: string, log: Log): void {
   }
 }
 
-/** The SQLite store in a data folder. Unless `create` is false, makes it if there is none. */
-export async function openStore(options: { folder: string; log: Log; create?: boolean }): Promise<Store> {
-  const { folder, log, create = true } = options;
+async function openShared(url: string, create: boolean): Promise<Store> {
+  const target = parsePostgresUrl(url);
+  const database = (await import('./postgres.ts')).openPostgres(target);
+  try {
+    if (!create && !(await numberOf(database, "SELECT count(to_regclass('migrations')) AS n"))) {
+      throw new UsageError(`there is no server in ${target.name}: run "winnow serve" first, or check --database`);
+    }
+  } catch (error) {
+    await database.close();
+    throw error;
+  }
+  return openSqlStore(database);
+}
+
+export interface StoreOptions {
+  readonly folder: string;
+  /** A URL of PostgreSQL. */
+  readonly database?: string;
+  readonly log: Log;
+  readonly create?: boolean;
+}
+
+/**
+ * The store in `database`, or else the SQLite one in the folder. Unless `create` is false, makes it if there is none.
+ * A failure leaves nothing open, so after an `Unreachable` it can be called again.
+ */
+export async function openStore({ folder, database, log, create = true }: StoreOptions): Promise<Store> {
+  if (database !== undefined) return openShared(database, create);
   const path = join(folder, 'winnow.db');
   try {
     if (!fs.statSync(path, { throwIfNoEntry: false })) {

@@ -4,7 +4,7 @@ import { type Database, numberOf, type Reader, record, records, type Writer } fr
 import { addInvite, claimInvite, expireInvite, listInvites, readInvite } from './invite-rows.ts';
 import * as keyRows from './key-rows.ts';
 import { migrate } from './migrations.ts';
-import { Conflict, type Contents, type Store } from './store.ts';
+import { type Changes, Conflict, type Contents, type Store } from './store.ts';
 import { addUsage, dumpUsage, loadUsage, usageByDay, usageByKey, usageSequence } from './usage.ts';
 
 const MAX_NODES = 1000;
@@ -32,9 +32,11 @@ async function writeSettings(writer: Writer, settings: Settings): Promise<number
 }
 
 async function reportNode(writer: Writer, node: NodeReport): Promise<void> {
+  const body = JSON.stringify(node);
+  if (await writer.run('UPDATE nodes SET seen_at = ?, body = ? WHERE id = ?', [node.seenAt, body, node.id])) return;
   await writer.run(
     'INSERT INTO nodes VALUES (?, ?, ?) ON CONFLICT (id) DO UPDATE SET seen_at = excluded.seen_at, body = excluded.body',
-    [node.id, node.seenAt, JSON.stringify(node)],
+    [node.id, node.seenAt, body],
   );
   await writer.run(`DELETE FROM nodes WHERE id NOT IN (SELECT id FROM nodes ORDER BY seen_at DESC LIMIT ${MAX_NODES})`);
 }
@@ -54,11 +56,10 @@ async function dump(reader: Reader): Promise<Contents> {
 
 async function load(writer: Writer, { settings, nextKeyId, keys, usage, invites, apiKeys }: Contents): Promise<void> {
   const ids = keys.map(({ id }) => id);
-  if (new Set(ids).size < ids.length) throw new Conflict('id');
   for (const table of REPLACED) await writer.run(`DELETE FROM ${table}`);
   const revision = await writeSettings(writer, settings);
   await writer.run('UPDATE server SET forgotten = revision, next_key_id = ?', [nextKeyId]);
-  for (const key of keys) await keyRows.writeKey(writer, key, revision);
+  await keyRows.loadKeys(writer, keys, revision);
   await loadUsage(writer, usage, ids);
   for (const invite of invites) await addInvite(writer, invite);
   for (const apiKey of apiKeys) await addApiKey(writer, apiKey);
@@ -84,6 +85,20 @@ export async function openSqlStore(database: Database): Promise<Store> {
     return result;
   }
 
+  /** The database's era when every key was last read. */
+  let era: number | undefined;
+
+  async function changesAfter(known: number): Promise<Changes> {
+    const none = await keyRows.noChangesAfter(database, known);
+    if (none && era === database.era?.()) return none;
+    const [changes, readIn] = await snapshot(async (reader) => {
+      const current = database.era?.();
+      return [await keyRows.changesAfter(reader, current === era ? known : 0), current] as const;
+    });
+    era = readIn;
+    return changes;
+  }
+
   return {
     settings: () => keyRows.readSettings(database),
     updateSettings: (change) =>
@@ -107,10 +122,12 @@ export async function openSqlStore(database: Database): Promise<Store> {
     removeKey: (id) => revise((writer) => keyRows.removeKey(writer, id), Boolean),
 
     revision: () => keyRows.readRevision(database),
-    changesAfter: (revision) => snapshot((reader) => keyRows.changesAfter(reader, revision)),
+    changesAfter,
     watch: database.watch,
+    broadcast: database.broadcast,
+    listen: database.listen,
 
-    addUsage: (batch) => transaction((writer) => addUsage(writer, batch)),
+    addUsage: database.addUsage ?? ((batch) => transaction((writer) => addUsage(writer, batch))),
     usageSequence: (node) => usageSequence(database, node),
     usageByKey: (fromDay, keyIds) => snapshot((reader) => usageByKey(reader, fromDay, keyIds)),
     usageByDay: (fromDay, keyId) => usageByDay(database, fromDay, keyId),
@@ -136,7 +153,7 @@ export async function openSqlStore(database: Database): Promise<Store> {
     nodes: () => records(database, 'SELECT body FROM nodes ORDER BY seen_at DESC, id'),
     async reportNode(node) {
       const seenAt = node.isInFleet ? await now(database) : node.seenAt;
-      await transaction((writer) => reportNode(writer, { ...node, seenAt }));
+      await database.apart((writer) => reportNode(writer, { ...node, seenAt }));
     },
     async removeNode(id) {
       await transaction((writer) => writer.run('DELETE FROM nodes WHERE id = ?', [id]));
@@ -144,7 +161,10 @@ export async function openSqlStore(database: Database): Promise<Store> {
     now: () => now(database),
 
     dump: () => snapshot(dump, { isLong: true }),
-    load: (contents) => revise((writer) => load(writer, contents)),
+    async load(contents) {
+      await transaction((writer) => load(writer, contents), { isLong: true });
+      database.announce();
+    },
     close: database.close,
   };
 }

@@ -166,8 +166,11 @@ export function openSqlite(path: string): Database {
     clustered: 'WITHOUT ROWID',
     query: (sql, values) => reading.take(() => reading.query(sql, values)),
     transaction: (work) => writing.within('BEGIN IMMEDIATE', work),
+    apart: (work) => writing.within('BEGIN IMMEDIATE', work),
     snapshot: (work, { isLong } = {}) => (isLong ? longReading : reading).within('BEGIN', work),
     announce,
+    broadcast: async () => {},
+    listen: () => () => {},
     watch(onChange) {
       const watcher = (): void => onChange();
       watchers.add(watcher);

@@ -11,6 +11,11 @@ export class Conflict extends Error {
   }
 }
 
+/** The database does not answer, which may pass. A write that fails so may have been made all the same. */
+export class Unreachable extends Error {}
+
+export const MAX_BROADCAST_BYTES = 7999;
+
 /** Without an id, it gets the next free one of a counter that starts at "0" and never goes back. */
 export type NewKey = Omit<Key, 'id'> & { readonly id?: string };
 
@@ -25,7 +30,10 @@ export interface KeyQuery {
 /** What has changed after some revision. Every write of keys or settings makes a new one. */
 export interface Changes {
   readonly revision: number;
-  /** If set, `keys` is every key, and any other is gone. So it is after revision 0, or one too old to be known. */
+  /**
+   * If set, `keys` is every key, and any other is gone. So it is after revision 0, or one too old to be known,
+   * and on each new connection, since the database may have been restored and used the same numbers again.
+   */
   readonly isWhole: boolean;
   readonly keys: readonly Key[];
   readonly removed: readonly string[];
@@ -73,6 +81,10 @@ export interface Store {
   changesAfter(revision: number): Promise<Changes>;
   /** Calls back soon after any process makes a new revision, and perhaps at other times. Returns how to stop. */
   watch(onChange: () => void): () => void;
+  /** To the other machines that listen just now, of which SQLite has none. At most MAX_BROADCAST_BYTES. */
+  broadcast(text: string): Promise<void>;
+  /** Returns how to stop. */
+  listen(onText: (text: string) => void): () => void;
 
   /** Rows of keys that are gone are dropped. */
   addUsage(batch: UsageBatch): Promise<void>;

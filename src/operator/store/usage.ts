@@ -2,7 +2,7 @@
 // `usage_marks` has that total as it stood when each day of use began. So the bytes since any day are one subtraction,
 // however long the history, and counting writes only to a small table. `usage_days` has the sums of all keys.
 import type { DailyUsage } from '../model.ts';
-import { insertAll, numberOf, placeholders, type Reader, type Value, type Writer } from './database.ts';
+import { inLists, insertAll, numberOf, type Reader, type Value, type Writer } from './database.ts';
 import { History, rowsOf } from './history.ts';
 import type { UsageBatch } from './store.ts';
 
@@ -10,6 +10,8 @@ type Bytes = { up: number; down: number };
 type Day = Omit<DailyUsage, 'keyId'>;
 
 const KEYS_PER_QUERY = 256;
+/** Each comes with its whole history, and SQLite holds the thread meanwhile. */
+const KEYS_PER_DUMP = 32;
 const SINCE = `SELECT t.key_id, t.up - m.up AS up, t.down - m.down AS down FROM usage_totals t JOIN usage_marks m
   ON m.key_id = t.key_id AND m.day = (SELECT min(day) FROM usage_marks WHERE key_id = t.key_id AND day >= ?)`;
 
@@ -91,24 +93,20 @@ export async function usageByKey(
     while (after !== undefined) after = await read(`t.key_id > ? ORDER BY t.key_id LIMIT ${KEYS_PER_QUERY}`, [after]);
     return usage;
   }
-  for (let at = 0; at < ids.length; at += KEYS_PER_QUERY) {
-    const some = ids.slice(at, at + KEYS_PER_QUERY);
-    // Padded to a power of two, so that there are few different statements.
-    const size = 2 ** Math.ceil(Math.log2(some.length));
-    await read(`t.key_id IN ${placeholders(size)}`, some.concat(Array(size - some.length).fill('')));
-  }
+  await inLists(ids, KEYS_PER_QUERY, (list, some) => read(`t.key_id IN ${list}`, some));
   return usage;
 }
 
-/** As `History` keeps them. The marks come as one text, since a driver spends far longer on a row than SQL does. */
-async function daysOfKey(reader: Reader, keyId: string, fromDay: number): Promise<Float64Array> {
-  const [row] = await reader.query<Bytes & { marks: string | null }>(
-    `SELECT up, down, (SELECT string_agg(day || ',' || up || ',' || down, ',' ORDER BY day) FROM usage_marks
-      WHERE key_id = t.key_id AND day >= ?) AS marks FROM usage_totals t WHERE key_id = ?`,
-    [asDay(fromDay), keyId],
-  );
-  if (!row?.marks) return new Float64Array();
-  const marks: number[] = JSON.parse(`[${row.marks},0,${row.up},${row.down}]`);
+type Meter = Bytes & { key_id: string; marks: string | null };
+
+/** The marks come as one text, since a driver spends far longer on a row than SQL does. */
+const METERS = `SELECT key_id, up, down, (SELECT string_agg(day || ',' || up || ',' || down, ',' ORDER BY day)
+  FROM usage_marks WHERE key_id = t.key_id AND day >= ?) AS marks FROM usage_totals t`;
+
+/** As `History` keeps them. */
+function daysOf(meter: Meter | undefined): Float64Array {
+  if (!meter?.marks) return new Float64Array();
+  const marks: number[] = JSON.parse(`[${meter.marks},0,${meter.up},${meter.down}]`);
   const days = new Float64Array(marks.length - 3);
   for (let at = 0; at < days.length; at++) {
     const mark = marks[at] as number;
@@ -123,7 +121,7 @@ export async function usageByDay(reader: Reader, fromDay: number, keyId?: string
       ? await reader.query<Day>('SELECT * FROM usage_days WHERE day >= ? AND up + down > 0 ORDER BY day', [
           asDay(fromDay),
         ])
-      : rowsOf(keyId, await daysOfKey(reader, keyId, fromDay));
+      : rowsOf(keyId, daysOf((await reader.query<Meter>(`${METERS} WHERE key_id = ?`, [asDay(fromDay), keyId]))[0]));
   return Array.from(rows, ({ day, up, down }) => ({ day, up, down }));
 }
 
@@ -137,10 +135,14 @@ export async function removeUsage(writer: Writer, keyId: string): Promise<void> 
 
 export async function dumpUsage(reader: Reader, keyIds: readonly string[]): Promise<History> {
   const history = new History();
-  for (const keyId of keyIds) {
-    const days = await daysOfKey(reader, keyId, 0);
-    if (days.length > 0) history.byKey.set(keyId, days);
-  }
+  await inLists(keyIds, KEYS_PER_DUMP, async (list, some) => {
+    const meters = await reader.query<Meter>(`${METERS} WHERE key_id IN ${list}`, [0, ...some]);
+    const byKey = new Map(meters.map((meter) => [meter.key_id, meter]));
+    for (const keyId of some) {
+      const days = daysOf(byKey.get(keyId));
+      if (days.length > 0) history.byKey.set(keyId, days);
+    }
+  });
   return history;
 }
 
