@@ -4,7 +4,8 @@ import { join } from 'node:path';
 import { UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { draftKey } from '../operator/keys.ts';
-import type { Store } from '../operator/store/store.ts';
+import type { OwnSettings } from '../operator/node/fleet/own.ts';
+import { Conflict, type Store } from '../operator/store/store.ts';
 import { DEFAULT_METHOD, findMethod } from '../protocols/shadowsocks/methods.ts';
 import { parseSecret } from '../protocols/shadowsocks/secret.ts';
 import { readOrCreate } from './data-folder.ts';
@@ -29,8 +30,12 @@ export function checkFirstKey({ method: name, password }: WantedKey): WantedKey 
 /** Makes a key on the first run, unless there are some. A stored key "0" that contradicts `wanted` is an error. */
 export async function settleFirstKey(store: Store, wanted: WantedKey, log: Log): Promise<void> {
   if ((await store.keys({ limit: 1 })).total === 0 && (await store.nodes()).length === 0) {
-    await store.addKey(draftKey(await store.settings(), wanted));
-    return;
+    const made = await store
+      .addKey(draftKey(await store.settings(), wanted))
+      .catch((error) => (error instanceof Conflict ? undefined : Promise.reject(error)));
+    // Nodes that start together have each found none.
+    if (made && made.id === (await store.keys({ limit: 1 })).keys[0]?.id) return;
+    if (made) await store.removeKey(made.id);
   }
   if (wanted.method === undefined && wanted.password === undefined) return;
   const key = await store.key('0');
@@ -41,8 +46,24 @@ export async function settleFirstKey(store: Store, wanted: WantedKey, log: Log):
   if (wanted.password !== undefined && wanted.password !== key.password) throw conflict('the given password');
 }
 
-export async function rememberedPort(store: Store, field: 'port' | 'adminPort', host: string): Promise<number> {
-  const stored = (await store.settings())[field];
+/** A node of a fleet has its `own` settings, and leaves the shared ones alone. */
+export async function rememberHost(store: Store, host: string, own?: OwnSettings): Promise<void> {
+  if (own) await own.remember({ host });
+  else if (host !== (await store.settings()).host) await store.updateSettings(() => ({ host }));
+}
+
+export async function rememberedPort(
+  store: Store,
+  field: 'port' | 'adminPort',
+  host: string,
+  own?: OwnSettings,
+): Promise<number> {
+  const stored = own?.current[field] ?? (await store.settings())[field];
+  if (own) {
+    const port = stored ?? (await unusedPort(host));
+    await own.remember({ [field]: port });
+    return port;
+  }
   if (stored !== undefined) return stored;
   const chosen = await unusedPort(host);
   return (await store.updateSettings((settings) => ({ [field]: settings[field] ?? chosen })))[field] ?? chosen;

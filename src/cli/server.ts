@@ -12,10 +12,11 @@ import { Node } from '../operator/node/node.ts';
 import type { WantedWays } from '../operator/node/offer.ts';
 import { relayOf } from '../operator/node/relay.ts';
 import { openStore } from '../operator/store/open.ts';
+import type { Store } from '../operator/store/store.ts';
 import { openDataFolder } from './data-folder.ts';
 import type { Reloader } from './reloader.ts';
 import { guessHost, unusedPort } from './server-address.ts';
-import { checkFirstKey, nodeId, rememberedPort, settleFirstKey } from './server-state.ts';
+import { checkFirstKey, nodeId, rememberedPort, rememberHost, settleFirstKey } from './server-state.ts';
 import { runUntilSignalled } from './service.ts';
 import { printWelcome } from './welcome.ts';
 
@@ -29,6 +30,8 @@ export interface ServerOptions extends Omit<Serving, 'listen'>, Pick<Certificate
   readonly invites?: Address;
   readonly ways?: WantedWays;
   readonly data?: string;
+  /** The URL of a fleet's PostgreSQL. */
+  readonly database?: string;
   readonly firstKey: { readonly method?: string; readonly password?: string };
   readonly json: boolean;
   readonly log: OpenLog;
@@ -45,7 +48,13 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
   const { log, host } = options;
   const firstKey = checkFirstKey(options.firstKey);
   const folder = await openDataFolder(options.data, log);
-  const store = await openStore({ folder, log });
+  const { database } = options;
+  const open = (): Promise<Store> => openStore({ folder, log, database });
+  const fleet =
+    database === undefined
+      ? undefined
+      : await (await import('../operator/node/fleet/fleet.ts')).Fleet.open({ folder, database, log, openStore: open });
+  const store = fleet?.store ?? (await open());
   const opened: { close(): void | Promise<void> }[] = [store];
   const onOpen = (part: (typeof opened)[number]): void => void opened.unshift(part);
   let node: Node | undefined;
@@ -57,13 +66,19 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
   async function ready(engine: Engine): Promise<void> {
     const relay = relayOf(engine);
     const { listen: given } = options;
-    const listen = { host: given.host, port: given.port ?? (await rememberedPort(store, 'port', given.host)) };
+    const listen = {
+      host: given.host,
+      port: given.port ?? (await rememberedPort(store, 'port', given.host, fleet?.own)),
+    };
     const identity = { id: await nodeId(folder), guessHost: (bound: string) => guessHost(bound, log) };
-    node = await Node.open({ ...options, ...identity, listen, store, relay, addition });
+    node = await Node.open({ ...options, ...identity, listen, store, fleet, relay, addition });
     onOpen(node);
     const monitor = createMonitor(engine);
     onOpen(monitor);
-    const at = options.admin ?? { host: ADMIN_HOST, port: await rememberedPort(store, 'adminPort', ADMIN_HOST) };
+    const at = options.admin ?? {
+      host: ADMIN_HOST,
+      port: await rememberedPort(store, 'adminPort', ADMIN_HOST, fleet?.own),
+    };
     const ways = options.ways && (await withPorts(options.ways));
     const admin = await openListeners({ ...options, ways, admin: at, node, relay, monitor, folder, onOpen });
     await node.start();
@@ -71,11 +86,12 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
     const [report, settings, { keys }] = [await node.node(), await store.settings(), await store.keys({ limit: 1 })];
     const first = keys[0] && { link: linkOf(keys[0], report, settings), links: wayLinksOf(keys[0], report, settings) };
     await printWelcome(first ?? {}, admin, report, options.json);
+    fleet?.started();
   }
 
   try {
-    await settleFirstKey(store, firstKey, log);
-    if (host !== undefined && host !== (await store.settings()).host) await store.updateSettings(() => ({ host }));
+    if (!fleet?.isDown) await settleFirstKey(store, firstKey, log);
+    if (host !== undefined) await rememberHost(store, host, fleet?.own);
     await runUntilSignalled({
       // The node gives the engine its config.
       config: {},

@@ -197,7 +197,9 @@ export class Node implements Operator {
   }
 
   private async despiteOutage(step: Promise<void>): Promise<void> {
-    await step.catch((error) => (this.knowsKeys && this.options.fleet?.isDown ? undefined : Promise.reject(error)));
+    await step.catch((error) =>
+      this.knowsKeys && this.options.fleet?.isOutage(error) ? undefined : Promise.reject(error),
+    );
   }
 
   private async flush(): Promise<void> {
@@ -240,7 +242,7 @@ export class Node implements Operator {
     }
     const changes = await this.store.changesAfter(this.revision);
     this.options.fleet?.expectSame(changes.settings);
-    if (changes.revision !== this.revision || this.phase === 'opening') roster.note(changes);
+    if (changes.isWhole || changes.revision !== this.revision || this.phase === 'opening') roster.note(changes);
     await roster.review(() => books.unsaved());
     this.knowsKeys = true;
     // Before a new key can take the id, and with it these last bytes.

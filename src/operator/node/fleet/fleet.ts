@@ -62,6 +62,10 @@ export class Fleet {
     return this.joinedAfter !== this.link.outages;
   }
 
+  isOutage(error: unknown): boolean {
+    return error instanceof Unreachable;
+  }
+
   /** Puts back what the last run knew of this same fleet. Returns whether there was a copy. */
   async restore(roster: Roster, books: Bookkeeper): Promise<boolean> {
     const known = this.link.standIn;
