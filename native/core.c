@@ -53,6 +53,8 @@ static napi_value dispatch(napi_env env, napi_callback_info info) {
 static void free_core(napi_env env, void *data, void *hint) {
   (void)env, (void)hint;
   Core *core = data;
+  // After the cleanup hooks, so the pacing thread no longer writes to any of them.
+  let_all_go(core);
   for (int i = 0; i < CIPHER_COUNT; i++) EVP_CIPHER_CTX_free(core->aead[i]);
   for (int i = 0; i < 2; i++) EVP_CIPHER_CTX_free(core->ecb[i]);
   free(core);
@@ -66,7 +68,7 @@ NAPI_MODULE_INIT() {
     return NULL;
   }
   const Export *groups[] = {AEAD_EXPORTS, DERIVE_EXPORTS, PACE_EXPORTS, PACE_LINK_EXPORTS, POLL_EXPORTS, SOCKET_EXPORTS,
-                            TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS};
+                            THREAD_EXPORTS, TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS};
   for (size_t i = 0; i < sizeof groups / sizeof *groups; i++) {
     for (const Export *entry = groups[i]; entry->name; entry++) {
       napi_value function;

@@ -25,7 +25,11 @@ typedef struct {
   EVP_CIPHER_CTX *ecb[2];
   Poller *poller;
   Pacer *pacer;
+  uint8_t *held;  // by descriptor: OWNED, BORROWED, or 0 for one that is not this thread's
+  size_t held_size;
 } Core;
+
+enum { OWNED = 1, BORROWED };
 
 // The layout of `STATE` in src/crypto/ciphers.ts. It holds only bytes, so any address will do.
 typedef struct {
@@ -54,7 +58,7 @@ typedef struct {
 } Export;
 
 extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], PACE_LINK_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[],
-    TUN_EXPORTS[], TRANSPARENT_EXPORTS[], UNIX_EXPORTS[];
+    THREAD_EXPORTS[], TUN_EXPORTS[], TRANSPARENT_EXPORTS[], UNIX_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
 State *arg_state(Call *call, int index);
@@ -65,6 +69,11 @@ napi_value return_int(Call *call, int32_t value);
 // The result of a system call, or its errno made negative.
 napi_value return_status(Call *call, ssize_t status);
 napi_value throw_error(Call *call, const char *message);
+
+// Notes a new socket, to be closed when its thread ends. Both return as a system call does.
+int hold(Core *core, int fd, uint8_t how);
+int let_go(Core *core, int fd, bool reset);
+void let_all_go(Core *core);
 
 #define REQUIRE(call, condition) \
   if ((call)->bad || !(condition)) return throw_error(call, "wrong arguments for the native core")

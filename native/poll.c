@@ -90,7 +90,10 @@ static napi_value js_watch(Call *call) {
       .events = EPOLLET | EPOLLIN | EPOLLRDHUP | EPOLLPRI | (writes ? EPOLLOUT : 0),
       .data.u64 = (uint64_t)(uint32_t)serial << 32 | (uint32_t)fd,
   };
-  return return_int(call, epoll_ctl(call->core->poller->epoll, EPOLL_CTL_ADD, fd, &event) < 0 ? -errno : 0);
+  int epoll = call->core->poller->epoll, status = epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event);
+  // A borrowed socket stays in the set for as long as its lender has it open.
+  if (status < 0 && errno == EEXIST) status = epoll_ctl(epoll, EPOLL_CTL_MOD, fd, &event);
+  return return_status(call, status);
 }
 
 static napi_value js_take_events(Call *call) {

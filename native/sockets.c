@@ -28,7 +28,7 @@ static const int OPTIONS[][2] = {
     {SOL_SOCKET, SO_RCVLOWAT},
     {SOL_SOCKET, SO_TIMESTAMPNS},
     {IPPROTO_IP, IP_TRANSPARENT}, {IPPROTO_IPV6, IPV6_TRANSPARENT}, {IPPROTO_IP, IP_RECVORIGDSTADDR},
-    {IPPROTO_IPV6, IPV6_RECVORIGDSTADDR}, {IPPROTO_IPV6, IPV6_CHECKSUM},
+    {IPPROTO_IPV6, IPV6_RECVORIGDSTADDR}, {IPPROTO_IPV6, IPV6_CHECKSUM}, {SOL_SOCKET, SO_REUSEPORT},
 };
 
 napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }
@@ -74,7 +74,8 @@ static napi_value js_socket(Call *call) {
   REQUIRE(call, true);
   int type = (kind == 1 ? SOCK_DGRAM : kind == 3 ? SOCK_RAW : SOCK_STREAM) | SOCK_NONBLOCK | SOCK_CLOEXEC;
   int domain = family == 4 ? AF_INET : family == 6 ? AF_INET6 : AF_UNIX;
-  return return_status(call, socket(domain, type, kind == 2 ? PROTOCOL_MPTCP : kind == 3 ? IPPROTO_UDP : 0));
+  int fd = socket(domain, type, kind == 2 ? PROTOCOL_MPTCP : kind == 3 ? IPPROTO_UDP : 0);
+  return return_status(call, hold(call->core, fd, OWNED));
 }
 
 static napi_value js_set_option(Call *call) {
@@ -122,7 +123,7 @@ static napi_value ask_address(Call *call, bool accepting) {
   if (accepting && poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, 0) == 0) return return_int(call, -EAGAIN);
   Address address = {0};
   socklen_t size = sizeof address;
-  int status = accepting ? accept4(fd, &address.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC)
+  int status = accepting ? hold(call->core, accept4(fd, &address.any, &size, SOCK_NONBLOCK | SOCK_CLOEXEC), OWNED)
                          : getsockname(fd, &address.any, &size);
   report_address((Endpoint *)out.data, &address);
   return return_status(call, status);
@@ -180,8 +181,7 @@ static napi_value js_shutdown(Call *call) {
 static napi_value js_close(Call *call) {
   int fd = arg_int(call, 0), reset = arg_int(call, 1);
   REQUIRE(call, true);
-  if (reset) setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
-  return return_status(call, close(fd));
+  return return_status(call, let_go(call->core, fd, reset));
 }
 
 static void report_local(Endpoint *out, struct msghdr *message) {

@@ -5,8 +5,8 @@ import type { Log } from '../base/log.ts';
 import type { Address } from '../net/address.ts';
 import type { Arrival, Inbound, Port } from '../net/inbound.ts';
 import type { Outlet, PacketHandler, Peer } from '../net/packets.ts';
-import { sockets } from '../net/sockets/index.ts';
-import type { Listener, SocketOptions, TcpStream, UdpSocket } from '../net/sockets/types.ts';
+import { sockets as system } from '../net/sockets/index.ts';
+import type { Listener, ListeningSockets, SocketOptions, TcpStream, UdpSocket } from '../net/sockets/types.ts';
 import { Lobby } from './lobby.ts';
 
 export type Network = 'tcp' | 'udp';
@@ -61,19 +61,21 @@ export class TcpDoor implements Door {
   lobby: Lobby | undefined;
   private readonly options: SocketOptions;
   private readonly counters: Counters;
+  private readonly sockets: ListeningSockets;
   private listener: Listener | undefined;
   protected service: Service | undefined;
   /** Accepted while the config's other ports were being opened. */
   private readonly early: TcpStream[] = [];
 
-  constructor(address: Address, options: SocketOptions, counters: Counters) {
+  constructor(address: Address, options: SocketOptions, counters: Counters, sockets: ListeningSockets = system) {
+    this.sockets = sockets;
     this.address = address;
     this.options = options;
     this.counters = counters;
   }
 
   async open(): Promise<void> {
-    this.listener = await sockets.listen(this.address, this.options, (stream) => this.accept(stream));
+    this.listener = await this.sockets.listen(this.address, this.options, (stream) => this.accept(stream));
     this.address = this.listener.local;
   }
 
@@ -114,18 +116,20 @@ export class UdpDoor implements Door, Port, PacketHandler {
   lobby: Lobby | undefined;
   private readonly options: SocketOptions;
   private readonly counters: Counters;
+  private readonly sockets: ListeningSockets;
   private socket: UdpSocket | undefined;
   private service: Service | undefined;
   private isDraining = false;
 
-  constructor(address: Address, options: SocketOptions, counters: Counters) {
+  constructor(address: Address, options: SocketOptions, counters: Counters, sockets: ListeningSockets = system) {
+    this.sockets = sockets;
     this.address = address;
     this.options = { ...options, serving: true };
     this.counters = counters;
   }
 
   async open(): Promise<void> {
-    this.socket = await sockets.bindUdp(this.address, this.options);
+    this.socket = await this.sockets.bindUdp(this.address, this.options);
     this.socket.attach(this);
     this.address = this.socket.local;
   }

@@ -6,6 +6,7 @@ import type { Log } from '../base/log.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
 import { canonicalHost, ipFamily, isUnspecified } from '../net/ip.ts';
 import type { Resolver } from '../net/resolver.ts';
+import type { ListeningSockets } from '../net/sockets/types.ts';
 import { type Door, type Network, networksOf, type Service, TcpDoor, UdpDoor } from './door.ts';
 import type { Lobby } from './lobby.ts';
 
@@ -18,6 +19,8 @@ const ADVICE: Record<string, string> = {
   EACCES: 'ports below 1024 need root or CAP_NET_BIND_SERVICE',
   EAFNOSUPPORT: 'this machine has no IPv6',
 };
+
+type NewDoor = (network: Network, address: Address, service: Service) => Door;
 
 interface Wish {
   readonly service: Service;
@@ -59,14 +62,14 @@ class Change {
   readonly owners = new Map<string, Service>();
   private readonly before: ReadonlyMap<string, Door>;
   private readonly wishes: readonly Wish[];
-  private readonly counters: Counters;
+  private readonly newDoor: NewDoor;
   private readonly opened = new Set<Door>();
   private readonly closedEarly = new Set<Door>();
 
-  constructor(before: ReadonlyMap<string, Door>, wishes: readonly Wish[], counters: Counters) {
+  constructor(before: ReadonlyMap<string, Door>, wishes: readonly Wish[], newDoor: NewDoor) {
     this.before = before;
     this.wishes = wishes;
-    this.counters = counters;
+    this.newDoor = newDoor;
   }
 
   async grant(wish: Wish): Promise<void> {
@@ -118,9 +121,7 @@ class Change {
         let door = this.before.get(key);
         if (!door) {
           const front = network === 'tcp' ? service.front : undefined;
-          door =
-            front?.doorAt(address) ??
-            new (network === 'tcp' ? TcpDoor : UdpDoor)(address, service.socketOptions, this.counters);
+          door = front?.doorAt(address) ?? this.newDoor(network, address, service);
           fresh.push(door);
           await door.open();
         }
@@ -150,16 +151,17 @@ class Change {
 
 export class Doors {
   private readonly log: Log;
-  private readonly counters: Counters;
+  private readonly newDoor: NewDoor;
   private readonly doors = new Map<string, Door>();
   private readonly addresses = new Map<string, Address>();
   private readonly keysOfInbound = new Map<string, string[]>();
   /** Those of closed doors, until their last connection has ended. */
   private readonly draining = new Map<Lobby, Promise<void>>();
 
-  constructor(log: Log, counters: Counters) {
+  constructor(log: Log, counters: Counters, sockets?: ListeningSockets) {
     this.log = log;
-    this.counters = counters;
+    this.newDoor = (network, address, { socketOptions }) =>
+      new (network === 'tcp' ? TcpDoor : UdpDoor)(address, socketOptions, counters, sockets);
   }
 
   /** Listening sockets. */
@@ -188,7 +190,7 @@ export class Doors {
     }
     const clash = wishes.find(({ keys }) => keys.some(([, key]) => this.doors.has(key) && !before.has(key)));
     if (clash) throw cannotListen(clash.service, new Error('another inbound listens there'));
-    const change = new Change(before, wishes, this.counters);
+    const change = new Change(before, wishes, this.newDoor);
     for (const wish of wishes) {
       await change.grant(wish).catch(async (error) => {
         const rival = codeOf(error) === 'EADDRINUSE' ? change.rivalOf(wish) : undefined;

@@ -44,6 +44,11 @@ interface SocketCalls {
   /** An empty `source` leaves the choice to the kernel. */
   sendDatagram(fd: number, family: Family, host: string, port: number, bytes: Buffer, source: string): number;
 
+  /** This thread's own descriptor for another thread's socket. */
+  borrow(fd: number): number;
+  /** Deals what comes to a port among `seats`, the places of its sockets in the order of their opening. */
+  deal(fd: number, bySource: Flag, seats: Buffer): number;
+
   bindUnix(fd: number, name: Buffer): number;
   sendUnix(fd: number, name: Buffer, bytes: Buffer): number;
   /** Returns the datagram's length, and writes the sender's name as length(1) ‖ name. */
@@ -78,6 +83,7 @@ const OPTIONS = [
   'IP_RECVORIGDSTADDR',
   'IPV6_RECVORIGDSTADDR',
   'IPV6_CHECKSUM',
+  'SO_REUSEPORT',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;

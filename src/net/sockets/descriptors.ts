@@ -17,7 +17,14 @@ const limit = readLimit();
 /** How many sockets may be open at once. */
 export const SOCKET_BUDGET = Math.max(limit - RESERVE, limit / 2);
 const shedders = new Set<() => boolean>();
-let open = 0;
+/** The limit is the process's, so each thread has a place here for its own count. */
+let counts: Int32Array = new Int32Array(1);
+let own = 0;
+
+export function countSocketsIn(shared: Int32Array, place: number): void {
+  shared[place] = counts[own] as number;
+  [counts, own] = [shared, place];
+}
 
 /** `shed` closes one expendable socket and returns true, or has none. Returns the way to withdraw it. */
 export function onShortage(shed: () => boolean): () => void {
@@ -31,13 +38,16 @@ export function shedOne(): boolean {
 }
 
 export function socketOpened(): void {
-  if (++open > SOCKET_BUDGET) shedOne();
+  (counts[own] as number)++;
+  if (openSockets() > SOCKET_BUDGET) shedOne();
 }
 
 export function socketClosed(): void {
-  open--;
+  (counts[own] as number)--;
 }
 
 export function openSockets(): number {
+  let open = 0;
+  for (let place = 0; place < counts.length; place++) open += counts[place] as number;
   return open;
 }

@@ -251,7 +251,7 @@ export function connectTcp(to: Address, options: SocketOptions, cancellation?: C
   });
 }
 
-class NativeListener implements Listener, Watcher {
+export class NativeListener implements Listener, Watcher {
   readonly fd: number;
   awaitsTurn = false;
   readonly local: Address;
@@ -297,11 +297,8 @@ class NativeListener implements Listener, Watcher {
   }
 }
 
-export async function listenTcp(
-  at: Address,
-  options: SocketOptions,
-  accept: (stream: TcpStream) => void,
-): Promise<Listener> {
+/** `adopt` takes the socket over unless it throws. With `joins`, the port is one that is open to further sockets. */
+export function withListening<T>(at: Address, options: SocketOptions, joins: boolean, adopt: (fd: number) => T): T {
   const family = familyOf(at.host);
   const { keepAliveSeconds = KEEP_ALIVE_SECONDS } = options;
   return withNewSocket(family, options.mptcp ? KINDS.mptcp : KINDS.tcp, (fd) => {
@@ -311,10 +308,19 @@ export async function listenTcp(
     setOption(fd, 'TCP_NODELAY', 1);
     if (keepAliveSeconds > 0) keepAlive(fd, keepAliveSeconds);
     setOption(fd, 'SO_REUSEADDR', 1);
+    if (joins) setOption(fd, 'SO_REUSEPORT', 1);
     if (options.transparent) makeTransparent(fd, family);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
     check(calls.bind(fd, family, at.host, at.port), 'bind');
     check(calls.listen(fd, LISTEN_BACKLOG), 'listen');
-    return new NativeListener(fd, accept);
+    return adopt(fd);
   });
+}
+
+export async function listenTcp(
+  at: Address,
+  options: SocketOptions,
+  accept: (stream: TcpStream) => void,
+): Promise<NativeListener> {
+  return withListening(at, options, false, (fd) => new NativeListener(fd, accept));
 }

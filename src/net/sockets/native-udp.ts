@@ -25,7 +25,11 @@ const RECORD_BYTES = 38;
 const slots = Buffer.allocUnsafeSlow(BATCH * SLOT_BYTES);
 const records = Buffer.allocUnsafeSlow(BATCH * RECORD_BYTES);
 
-class NativeUdp implements UdpSocket, Watcher {
+function choosesSource(at: Address, options: SocketOptions): boolean {
+  return options.transparent === true || (options.serving === true && isUnspecified(at.host));
+}
+
+export class NativeUdp implements UdpSocket, Watcher {
   readonly fd: number;
   awaitsTurn = false;
   readonly local: Address;
@@ -35,10 +39,10 @@ class NativeUdp implements UdpSocket, Watcher {
   private beforeClose: Set<() => void> | undefined;
   private closed = false;
 
-  constructor(fd: number, family: Family, choosesSource: boolean) {
+  constructor(fd: number, at: Address, options: SocketOptions) {
     this.fd = fd;
-    this.family = family;
-    this.choosesSource = choosesSource;
+    this.family = familyOf(at.host);
+    this.choosesSource = choosesSource(at, options);
     this.local = localAddress(fd);
     watch(this, false);
   }
@@ -90,9 +94,9 @@ class NativeUdp implements UdpSocket, Watcher {
   }
 }
 
-export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpSocket> {
+/** As `withListening`. */
+export function withBound<T>(at: Address, options: SocketOptions, joins: boolean, adopt: (fd: number) => T): T {
   const family = familyOf(at.host);
-  const choosesSource = options.transparent === true || (options.serving === true && isUnspecified(at.host));
   return withNewSocket(family, KINDS.udp, (fd) => {
     steer(fd, options);
     if (family === 6) setOption(fd, 'IPV6_V6ONLY', options.ipv6Only ? 1 : 0);
@@ -100,14 +104,19 @@ export async function bindUdp(at: Address, options: SocketOptions): Promise<UdpS
       makeTransparent(fd, family);
       setOption(fd, 'IP_RECVORIGDSTADDR', 1);
       if (family === 6) setOption(fd, 'IPV6_RECVORIGDSTADDR', 1);
-    } else if (choosesSource) setOption(fd, family === 6 ? 'IPV6_RECVPKTINFO' : 'IP_PKTINFO', 1);
+    } else if (choosesSource(at, options)) setOption(fd, family === 6 ? 'IPV6_RECVPKTINFO' : 'IP_PKTINFO', 1);
     if (options.serving) {
       setOption(fd, 'SO_RCVBUF', SERVING_BUFFER_BYTES);
       setOption(fd, 'SO_SNDBUF', SERVING_BUFFER_BYTES);
     }
+    if (joins) setOption(fd, 'SO_REUSEPORT', 1);
     check(calls.bind(fd, family, at.host, at.port), 'bind');
-    return new NativeUdp(fd, family, choosesSource);
+    return adopt(fd);
   });
+}
+
+export async function bindUdp(at: Address, options: SocketOptions): Promise<NativeUdp> {
+  return withBound(at, options, false, (fd) => new NativeUdp(fd, at, options));
 }
 
 export async function localHostTowards(host: string, options: SocketOptions): Promise<string> {

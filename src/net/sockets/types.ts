@@ -42,6 +42,8 @@ export interface SocketOptions {
   readonly transparent?: boolean;
   /** A dial uses it only together with `sendsAtOnce`. */
   readonly fastOpen?: boolean;
+  /** For a port that every worker serves. */
+  readonly isSpread?: boolean;
 }
 
 /** Plain TCP and UDP. Hosts are IP addresses: nothing here resolves a name. Port 0 binds a free port. */
@@ -50,6 +52,8 @@ export interface Sockets {
   listen(at: Address, options: SocketOptions, accept: (stream: TcpStream) => void): Promise<Listener>;
   bindUdp(at: Address, options: SocketOptions): Promise<UdpSocket>;
 }
+
+export type ListeningSockets = Pick<Sockets, 'listen' | 'bindUdp'>;
 
 export const KEEP_ALIVE_SECONDS = 60;
 export const LISTEN_BACKLOG = 4096;
