@@ -92,11 +92,14 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
   try {
     if (!fleet?.isDown) await settleFirstKey(store, firstKey, log);
     if (host !== undefined) await rememberHost(store, host, fleet?.own);
+    const exchange = await fleet?.exchangeSalts();
+    if (exchange) onOpen(exchange);
     await runUntilSignalled({
       // The node gives the engine its config.
       config: {},
       log,
       stateFolder: folder,
+      fleetSalts: exchange?.salts,
       reloader,
       ready,
       reload: async (config) => node?.reload(config),

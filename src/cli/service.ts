@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { OpenLog } from '../base/logger.ts';
 import type { Config } from '../config/schema.ts';
-import type { Engine } from '../engine/engine.ts';
+import type { Engine, EngineOptions } from '../engine/engine.ts';
 import { formatAddress } from '../net/address.ts';
 import type { Reloader } from './reloader.ts';
 
@@ -15,6 +15,7 @@ export interface Service {
   readonly config: Config;
   readonly log: OpenLog;
   readonly stateFolder?: string;
+  readonly fleetSalts?: EngineOptions['fleetSalts'];
   /** For a config that came from a file. */
   readonly reloader?: Reloader;
   /** Fail when a server refuses the first session, rather than keep asking. */
@@ -54,6 +55,7 @@ export async function runUntilSignalled({
   config,
   log,
   stateFolder,
+  fleetSalts,
   reloader,
   ready,
   started,
@@ -70,7 +72,7 @@ export async function runUntilSignalled({
   });
 
   const { startEngine } = await import('../engine/engine.ts');
-  const engine = await startEngine(config, { log, stateFolder });
+  const engine = await startEngine(config, { log, stateFolder, fleetSalts });
   // Signal handlers alone would not keep a server that has no port yet.
   const staying = setInterval(() => {}, 2 ** 30);
   try {

@@ -58,10 +58,10 @@ export class SaltFilter {
     return isKnown;
   }
 
-  insert(position: number, fingerprint: number): boolean {
+  insert(position: number, fingerprint: number, isListed = true): boolean {
     const ticket = lock(this.words, LOCK);
     const isNew = !this.knows(position, fingerprint);
-    if (isNew) this.put(position, fingerprint);
+    if (isNew) this.put(position, fingerprint, isListed);
     unlock(this.words, LOCK, ticket);
     return isNew;
   }
@@ -93,7 +93,7 @@ export class SaltFilter {
     }
   }
 
-  private put(position: number, fingerprint: number): void {
+  private put(position: number, fingerprint: number, isListed: boolean): void {
     const { words, capacity } = this;
     const half = capacity / 2;
     const count = words[COUNT] as number;
@@ -103,7 +103,7 @@ export class SaltFilter {
     words[COUNT] = next;
     words[this.slotOf(Math.floor(count / half), position, fingerprint)] = fingerprint;
     const listed = words[LISTED] as number;
-    if (words[IS_LISTING] === 0 || listed === MOST_LISTED) return;
+    if (!isListed || words[IS_LISTING] === 0 || listed === MOST_LISTED) return;
     words[this.listAt + 2 * listed] = position;
     words[this.listAt + 2 * listed + 1] = fingerprint;
     words[LISTED] = listed + 1;

@@ -17,6 +17,8 @@ const MAX_UNWRITTEN_ENTRIES = 256 * 1024;
 
 export class SaltJournal {
   readonly filter: SaltFilter;
+  /** Told of what this process has added, as `takeAdded` gives it. */
+  onCollected: ((words: Int32Array) => void) | undefined;
   private readonly file: FileHandle;
   private readonly log: Log;
   private written: number;
@@ -26,17 +28,18 @@ export class SaltJournal {
   private flushing: Promise<void> = Promise.resolve();
   private failing = false;
 
-  static async open(path: string, capacity: number, log: Log): Promise<SaltJournal> {
+  /** With a `key`, a file that has another is begun anew. */
+  static async open(path: string, capacity: number, log: Log, key?: Buffer): Promise<SaltJournal> {
     const file = await open(path, constants.O_RDWR | constants.O_CREAT, 0o600);
     try {
       const header = Buffer.alloc(HEADER_BYTES);
       const { bytesRead } = await file.read(header, 0, HEADER_BYTES, 0);
       const count = Number(header.readBigUInt64LE(COUNT_AT));
       if (bytesRead === HEADER_BYTES && header.subarray(0, MAGIC.length).equals(MAGIC) && Number.isSafeInteger(count)) {
-        return new SaltJournal(file, new SaltFilter(capacity, header.subarray(MAGIC.length, COUNT_AT)), count, log);
-      }
-      if (bytesRead > 0) log.warn('the replay history is damaged, so a new one starts', { file: path });
-      const filter = new SaltFilter(capacity);
+        const stored = header.subarray(MAGIC.length, COUNT_AT);
+        if (!key || key.equals(stored)) return new SaltJournal(file, new SaltFilter(capacity, stored), count, log);
+      } else if (bytesRead > 0) log.warn('the replay history is damaged, so a new one starts', { file: path });
+      const filter = new SaltFilter(capacity, key);
       await file.truncate(0);
       await file.write(Buffer.concat([MAGIC, filter.key], HEADER_BYTES), 0, HEADER_BYTES, 0);
       return new SaltJournal(file, filter, 0, log);
@@ -62,6 +65,16 @@ export class SaltJournal {
       this.collect();
       if (this.unwritten.length > 0) this.schedule(0);
     }, FLUSH_MS).unref();
+  }
+
+  /** Adds what another filter with the same key has collected. */
+  learn(words: readonly number[]): void {
+    for (let at = 0; at < words.length; at += 2) {
+      const [position, fingerprint] = [words[at] as number, words[at + 1] as number];
+      const isNew = this.filter.insert(position, fingerprint, false);
+      if (isNew && this.unwritten.length < 2 * MAX_UNWRITTEN_ENTRIES) this.unwritten.push(position, fingerprint);
+    }
+    this.schedule();
   }
 
   async close(): Promise<void> {
@@ -97,7 +110,9 @@ export class SaltJournal {
 
   private collect(): void {
     const room = 2 * MAX_UNWRITTEN_ENTRIES - this.unwritten.length;
-    for (const word of this.filter.takeAdded().subarray(0, room)) this.unwritten.push(word);
+    const added = this.filter.takeAdded();
+    for (const word of added.subarray(0, room)) this.unwritten.push(word);
+    if (added.length > 0) this.onCollected?.(added);
   }
 
   private schedule(ms = FLUSH_MS): void {

@@ -9,7 +9,7 @@ import type { SaltJournal } from '../crypto/salt-journal.ts';
 import type { Address } from '../net/address.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Sockets } from '../net/sockets/types.ts';
-import { Replays } from '../protocols/shadowsocks/replays.ts';
+import { type FleetSalts, Replays } from '../protocols/shadowsocks/replays.ts';
 import { createSystemResolver } from '../routing/dns/system.ts';
 import { Limiter } from '../routing/limits/limiter.ts';
 import type { Traffic, Usage } from '../routing/limits/usage.ts';
@@ -35,6 +35,7 @@ export interface EngineOptions {
   readonly sockets?: Sockets;
   /** For one of several engines. Whoever made it keeps the replay history and the usage on disk. */
   readonly shared?: SharedHandle;
+  readonly fleetSalts?: FleetSalts;
 }
 
 export class Engine {
@@ -70,7 +71,9 @@ export class Engine {
       limiter,
       liveKeys: this.liveKeys,
       table: new MappingTable(counters),
-      replays: options.shared ? Replays.on(options.shared.replays) : new Replays(journal?.filter),
+      replays: (options.shared ? Replays.on(options.shared.replays) : new Replays(journal?.filter)).joining(
+        options.fleetSalts ?? options.shared?.fleetSalts,
+      ),
       routes: () => (this.plan as Plan).routes,
       stateFolder: options.stateFolder,
       systemResolver: options.resolver ?? this.system,

@@ -6,7 +6,7 @@ import { messageOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { NoSuchKey, PortInUse } from '../keys.ts';
 import { NodeInUse, NoSuchNode } from '../nodes.ts';
-import { Conflict } from '../store/store.ts';
+import { Conflict, Unreachable } from '../store/store.ts';
 
 type Json<Schema> = { content: { 'application/json': { schema: Schema } } };
 type Described<Schema> = Json<Schema> & { description: string };
@@ -54,6 +54,15 @@ export function answerError(error: Error, c: Context, log: Log): Response {
     return c.json({ code: 'Conflict', message }, 409);
   if (error instanceof UsageError) return c.json({ code: 'InvalidArgument', message }, 400);
   if (error instanceof HTTPException) return c.json({ code: 'InvalidContent', message }, error.status);
+  if (error instanceof Unreachable) {
+    return c.json(
+      {
+        code: 'ServiceUnavailable',
+        message: 'the database is down: keys are still served, but cannot be read or changed until it is back',
+      },
+      503,
+    );
+  }
   log.error('a management request failed', { method: c.req.method, cause: messageOf(error) });
   return c.json({ code: 'InternalServer', message: "the request failed: the server's log says why" }, 500);
 }

@@ -15,6 +15,12 @@ const DATAGRAM_SALTS = 2 ** 18;
 const STAMPED_SALTS = { periodMs: STAMP_LIFE_MS, most: 2 ** 20, mostForAnOwner: 2 ** 19, valueWords: 0 };
 const SESSIONS = { periodMs: STAMP_LIFE_MS, most: 2 ** 17, mostForAnOwner: 2 ** 15, valueWords: WINDOW_WORDS };
 
+/** A filter of HISTORY_SALTS that other machines add to as well. */
+export interface FleetSalts {
+  readonly key: Uint8Array;
+  readonly memory: SharedArrayBuffer;
+}
+
 /** What threads pass on in order to share one `Replays`. A lone one allocates each part when it first needs it. */
 export interface ReplayMemory {
   readonly key: Uint8Array;
@@ -50,6 +56,7 @@ export class Replays {
   readonly datagramSalts: SaltFilter;
   private readonly history: SaltFilter;
   private readonly memory: ReplayMemory | undefined;
+  private fleet: SaltFilter | undefined;
   private stampedSalts: RecentTable | undefined;
   private windows: RecentTable | undefined;
   /** Anyone can make a stream cipher's datagram, so these must not flush the salts above. */
@@ -84,17 +91,23 @@ export class Replays {
     this.ivLock = new Int32Array(memory?.ivLock ?? new SharedArrayBuffer(4));
   }
 
+  /** A connection then has to be new to the other machines too. */
+  joining(salts: FleetSalts | undefined): this {
+    this.fleet = salts && new SaltFilter(HISTORY_SALTS, Buffer.from(salts.key), salts.memory);
+    return this;
+  }
+
   /** Checks and records the salt of a request that has authenticated, and whose time is right. */
   admitStream(key: Key, salt: Buffer): boolean {
-    if (key.secret.method.edition === 2017) return !markOf(key)?.isOn(salt) && this.history.add(salt);
-    if (!this.admitStamped(key, salt)) return false;
+    if (key.secret.method.edition === 2017) return !markOf(key)?.isOn(salt) && this.admitNonce(salt);
+    if (!this.admitStamped(key, salt) || this.fleet?.add(salt) === false) return false;
     // The exact set starts empty, so the history answers for what came just before a restart.
     return this.history.add(salt) || performance.now() - this.startedAt > STAMP_LIFE_MS;
   }
 
   /** Checks and records the nonce of either direction of a Brook connection. */
   admitNonce(nonce: Buffer): boolean {
-    return this.history.add(nonce);
+    return this.history.add(nonce) && this.fleet?.add(nonce) !== false;
   }
 
   /** Whether it is marked as the salt of one of our own responses. */
@@ -110,7 +123,7 @@ export class Replays {
     const ticket = lock(this.ivLock, 0);
     const isFresh = !other?.has(iv) && own.add(iv);
     unlock(this.ivLock, 0, ticket);
-    return isFresh;
+    return isFresh && (network === 'tcp' ? this.fleet?.add(iv) !== false : !this.fleet?.has(iv));
   }
 
   admitPacket(key: Key, { session, packet }: SessionDatagram): boolean {

@@ -10,6 +10,7 @@ import { hear, MAX_TEXT_BYTES, tell } from './gossip.ts';
 import { digestOf, KeptFile } from './kept-file.ts';
 import { Link } from './link.ts';
 import { type OwnSettings, openOwnSettings } from './own.ts';
+import { SaltExchange } from './salts.ts';
 
 export interface FleetOptions {
   readonly folder: string;
@@ -60,6 +61,10 @@ export class Fleet {
   /** Whether the database may have become another since `join`. */
   get isBehind(): boolean {
     return this.joinedAfter !== this.link.outages;
+  }
+
+  exchangeSalts(): Promise<SaltExchange> {
+    return SaltExchange.open(this.store, this.options.folder, this.options.log);
   }
 
   isOutage(error: unknown): boolean {
