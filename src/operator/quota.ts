@@ -3,8 +3,6 @@ import { DAY_MS, type DataLimit, dayOf, type Key, type Settings } from './model.
 import type { Store } from './store/store.ts';
 
 const ROLLING_DAYS = 30;
-/** With more keys than this, one pass over all is cheaper than naming them. */
-const MOST_NAMED_KEYS = 500;
 
 export type KeyState = 'active' | 'disabled' | 'expired' | 'used-up';
 
@@ -38,7 +36,10 @@ export async function usedBytes(
   }
   const used = new Map<string, number>();
   for (const [first, alike] of byFirstDay) {
-    const usage = await store.usageByKey(first, alike.length > MOST_NAMED_KEYS ? undefined : alike.map(({ id }) => id));
+    const usage = await store.usageByKey(
+      first,
+      alike.map(({ id }) => id),
+    );
     for (const { id, reset } of alike) {
       const { up = 0, down = 0 } = usage.get(id) ?? {};
       used.set(id, Math.max(0, up + down - (reset?.day === first ? reset.bytes : 0)));

@@ -79,7 +79,6 @@ export function openPostgres(target: PostgresTarget, patienceMs = PATIENCE_MS): 
     name: target.name,
     clustered: '',
     clock: '(extract(epoch FROM clock_timestamp()) * 1000)::bigint',
-    clock: '(extract(epoch FROM clock_timestamp()) * 1000)::bigint',
     routines: ROUTINES,
     era: () => era,
     query: (sql, values) => reading.take((lane) => lane.query(sql, values)),
