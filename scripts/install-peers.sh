@@ -4,7 +4,7 @@
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
-debian_tools=(chromium curl dnsmasq-base dnsutils iperf3 iproute2 iputils-ping microsocks nftables openssh-client pebble socat tcpdump)
+debian_tools=(chromium curl dnsmasq-base dnsutils iperf3 iproute2 iputils-ping microsocks nftables openssh-client pebble socat systemd tcpdump)
 # Installing libev, nginx, sshd or Unbound would start a server, and libev's plugins depend on it. So these are only unpacked.
 debian_unpacked=(nginx openssh-server shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
 outline_module=github.com/Jigsaw-Code/outline-ss-server

@@ -17,6 +17,7 @@ const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   run: async () => (await import('./run.ts')).addRun,
   check: async () => (await import('./check.ts')).addCheck,
   init: async () => (await import('./init.ts')).addInit,
+  deploy: async () => (await import('./deploy.ts')).addDeploy,
   link: async () => (await import('./link.ts')).addLink,
   key: async () => (await import('./key.ts')).addKeyCommands,
   invite: async () => (await import('./invite.ts')).addInviteCommands,

@@ -42,7 +42,7 @@ export const role: Role<{ password: string; path: string; packetPath: string; ce
         ],
         keys: [{ id: 'websocket', method, password }],
       },
-      files: certificate ? {} : { 'certificate.pem': `${cert}${key}` },
+      files: certificate ? undefined : { 'certificate.pem': `${cert}${key}` },
       openings: [{ network: 'tcp', port }],
       links: [formatLink({ host, port, method, password, packetPath, ...plugin })],
     };
