@@ -1,4 +1,4 @@
-// Draws docs/panel.png: the real panel and API over a store of made-up keys and traffic.
+// Draws docs/panel.png: the real panel and API over a store of made-up keys and traffic. Then the gateway.
 // With a folder, it saves every page there instead, at two sizes, in light and dark.
 import { mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -12,6 +12,7 @@ import { dayOf } from '../src/operator/model.ts';
 import { openPublic } from '../src/operator/public/listener.ts';
 import { openStore } from '../src/operator/store/open.ts';
 import { DESKTOP, launchChromium, PHONE } from '../test/peers/chromium.ts';
+import { drawGateway } from './gateway-screenshots.ts';
 
 const GB = 1e9;
 /** With the gigabytes of a usual day. */
@@ -134,6 +135,7 @@ try {
     const page = await openPanel({ viewport: { width: 1280, height: 1002 }, deviceScaleFactor: 1.5 });
     await page.screenshot({ path: 'docs/panel.png' });
   }
+  await drawGateway(browser, join(folder, 'gateway'), gallery);
 } finally {
   await Promise.all([browser, admin, invites, certificate].map((part) => part.close()));
   await store.close();

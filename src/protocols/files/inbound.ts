@@ -44,14 +44,14 @@ async function sendBody(stream: Stream, file: OpenFile, stallMs: number): Promis
 }
 
 /** Writes the head, and tells whether the client lacks the body. */
-function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[], isPrivate: boolean): boolean {
+function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[], more: Field[]): boolean {
   const tag = `"${stats.size}-${stats.ctimeMs}"`;
   const isKnown = fieldValue(request, 'if-none-match')?.includes(tag) ?? false;
   const fields: Field[] = [
     ['Content-Type', type],
     ['Content-Length', String(stats.size)],
     ['ETag', tag],
-    ['Cache-Control', isPrivate ? 'no-store' : 'no-cache'],
+    ...more,
     ['X-Content-Type-Options', 'nosniff'],
     ['Connection', 'close'],
   ];
@@ -78,7 +78,7 @@ export function createInbound({ root, password, handshakeTimeout = '60s' }: File
     const head = await gather(stream, MAX_HEAD_BYTES, readHead).catch((error) => {
       if (codeOf(error) !== 'EPROTO') throw error;
     });
-    const [, method, path] = /^(\w+) (\/[^\s?]*)(?:\?\S*)? HTTP\/1\.[01]$/.exec(head?.line ?? '') ?? [];
+    const [, method, path, query] = /^(\w+) (\/[^\s?]*)(\?\S*)? HTTP\/1\.[01]$/.exec(head?.line ?? '') ?? [];
     const decline = (answer: Refusal): void => {
       stream.write(encodeRefusal(method === 'HEAD' ? { ...answer, body: '' } : answer));
     };
@@ -95,8 +95,9 @@ export function createInbound({ root, password, handshakeTimeout = '60s' }: File
     }
     try {
       arrival.admit();
-      const lacksBody = sendHead(stream, file, head.fields, lock !== undefined);
-      if (lacksBody && method === 'GET') await sendBody(stream, file, stallMs);
+      const fields: Field[] = [['Cache-Control', lock ? 'no-store' : 'no-cache']];
+      if (query === '?download') fields.push(['Content-Disposition', 'attachment']);
+      if (sendHead(stream, file, head.fields, fields) && method === 'GET') await sendBody(stream, file, stallMs);
       arrival.dismiss();
     } finally {
       await file.handle.close();

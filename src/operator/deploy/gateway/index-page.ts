@@ -3,7 +3,7 @@ import { html, type Markup } from '../../../base/markup.ts';
 import type { ServedEntry } from '../mirror/entry.ts';
 import { type DeployedRole, PLATFORMS } from '../role.ts';
 import { say } from './language.ts';
-import { about, downloadLink, PLATFORM_NAMES, titleOf, type View } from './view.ts';
+import { about, downloadLink, PLATFORM_NAMES, titleOf, toSave, type View } from './view.ts';
 
 function roleCard({ language, hrefOfPage }: View, role: DeployedRole): Markup {
   const clients = role.instructions.clientsFor(role.links[0] ?? '');
@@ -32,7 +32,7 @@ export function indexPage(view: View, roles: readonly DeployedRole[]): Markup {
 <ul class="card rows">${downloads.map((download) => downloadRow(view, download))}</ul>`;
   const offline = offlineHref
     ? html`<h2>${say(language, 'offline')}</h2><p class="muted">${say(language, 'offlineIntro')}</p>
-<a class="button" href="${offlineHref}" download>${say(language, 'offlineSave')}</a>`
+<a class="button" href="${toSave(offlineHref)}">${say(language, 'offlineSave')}</a>`
     : html`<p class="note">${say(language, 'offlineCopy')}</p>`;
   return html`<h1>${say(language, 'title')}</h1>
 <p class="muted">${say(language, roles.length > 0 ? 'intro' : 'noRoles')}</p>

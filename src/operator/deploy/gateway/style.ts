@@ -9,7 +9,7 @@ export const STYLE = `
 * { box-sizing: border-box; }
 body { margin: 0; background: var(--page); color: var(--ink); font: 1rem/1.55 system-ui, sans-serif; overflow-wrap: anywhere; }
 .page { max-width: 54rem; margin: auto; padding: 0.75rem 1rem 3rem; }
-.page[dir=rtl] { line-height: 1.85; font-family: Vazirmatn, "Noto Sans Arabic", system-ui, sans-serif; }
+.page[dir=rtl] { line-height: 1.75; font-family: Vazirmatn, "Noto Sans Arabic", system-ui, sans-serif; }
 .saved .page, .saved .page:target ~ .page { display: none; }
 .saved .page:target, .saved .page:last-child { display: block; }
 header { display: flex; flex-wrap: wrap; gap: 0.25rem 1rem; align-items: center; justify-content: space-between;
@@ -31,7 +31,7 @@ p { margin: 0.35rem 0; }
 a.card { display: flex; flex-direction: column; height: 100%; text-decoration: none; }
 a.card:hover { border-color: var(--accent); }
 .tags { display: flex; flex-wrap: wrap; gap: 0.3rem; margin: auto 0 0; padding-top: 0.4rem; }
-.tag { padding: 0.05rem 0.55rem; border-radius: 1rem; background: var(--tint); color: var(--ink); font-size: 0.8rem; }
+.tag { padding: 0.1rem 0.45rem; border-radius: 1rem; background: var(--tint); color: var(--ink); font-size: 0.75rem; }
 .rows { padding-block: 0; list-style: none; }
 .rows > * + * { border-top: 1px solid var(--line); }
 .rows > li { padding-block: 0.75rem; }
@@ -41,7 +41,8 @@ a.card:hover { border-color: var(--accent); }
 .key > div { flex: 1 1 18rem; min-width: 0; }
 .qr { width: 16rem; max-width: 100%; align-self: center; border-radius: 0.5rem; }
 code { font: 0.9em/1.5 ui-monospace, Menlo, Consolas, monospace; -webkit-user-select: all; user-select: all; }
-.block { display: block; margin: 0.5rem 0; padding: 0.6rem 0.75rem; border-radius: 0.5rem; background: var(--tint); word-break: break-all; }
+.block { display: block; margin: 0.5rem 0; padding: 0.6rem 0.75rem; border-radius: 0.5rem; background: var(--tint); }
+.link { word-break: break-all; }
 .button { display: inline-block; margin-top: 0.4rem; padding: 0.55rem 1rem; border-radius: 0.5rem; background: var(--accent);
   color: var(--card); font-weight: 600; text-decoration: none; }
 .back { display: inline-block; padding-block: 0.4rem; text-decoration: none; }

@@ -31,6 +31,9 @@ export function about(language: Language, { instructions }: DeployedRole): Marku
   return html`<p class="muted">${instructions.about.map((id) => html`${say(language, id)} `)}</p>`;
 }
 
+/** Chromium cancels an `<a download>` from a site whose certificate the user has accepted as an exception. */
+export const toSave = (href: string): string => `${href}?download`;
+
 export function downloadLink(view: View, download: ServedEntry, text = download.name): Markup {
-  return html`<a href="${view.hrefOfDownload(download)}" download><bdi>${text}</bdi></a>`;
+  return html`<a href="${toSave(view.hrefOfDownload(download))}"><bdi>${text}</bdi></a>`;
 }
