@@ -6,9 +6,10 @@ import { parseRate } from '../base/units.ts';
 import type { LimitOptions } from '../net/fields.ts';
 import { type Key, KeyRing } from '../protocols/shadowsocks/key-ring.ts';
 import { isWeak, parseSecret, WEAK_PASSWORD } from '../protocols/shadowsocks/secret.ts';
+import { Gains } from '../routing/limits/gains.ts';
 import type { Limiter } from '../routing/limits/limiter.ts';
 import type { Limits } from '../routing/limits/subject.ts';
-import { Gains, type Traffic } from '../routing/limits/usage.ts';
+import type { Traffic } from '../routing/limits/usage.ts';
 
 /** The group that every key is in, beside its own. */
 export const EVERY_KEY = '*';
@@ -43,10 +44,11 @@ export class LiveKeys {
   private readonly entries = new Map<string, Entry>();
   /** At most one for each port, and that of every key. */
   private readonly rings = new Map<string, KeyRing>();
-  private readonly gains = new Gains();
+  private readonly gains: Gains;
 
   constructor(limiter: Limiter, log: Log) {
     this.limiter = limiter;
+    this.gains = new Gains(limiter.leads);
     this.log = log;
     this.warn = throttled(log.warn);
   }
@@ -80,9 +82,13 @@ export class LiveKeys {
     this.limiter.changeKeys(new Set(changes.keys()), plan, revoked);
   }
 
-  /** What each has relayed since the last call. Those at rest are left out, and cost nothing. */
-  takeUsage(): Map<string, Traffic> {
-    return this.gains.take();
+  /** What each has relayed since the last call. Those at rest are left out. The first worker answers for all. */
+  takeUsage(elsewhere?: Iterable<string>): Map<string, Traffic> {
+    return this.gains.take(elsewhere);
+  }
+
+  grown(): string[] {
+    return this.gains.grown();
   }
 
   private admit(
@@ -98,8 +104,9 @@ export class LiveKeys {
       const everyKey = this.rings.get(EVERY_KEY)?.add(id, secret);
       this.entries.set(id, { group, credential, ringKey: this.ring(group).add(id, secret), everyKey });
     }
-    const taken = this.gains.follow(id, this.limiter.keyAccount(id));
-    const cap = allowance === undefined ? undefined : taken + allowance;
+    const account = this.limiter.keyAccount(id);
+    this.gains.follow(id, account);
+    const cap = allowance === undefined ? undefined : account.capFor(allowance);
     const isLimited = speed !== undefined || addresses !== undefined || cap !== undefined;
     this.limits.set(id, isLimited ? { speed, addresses, cap } : undefined);
   }

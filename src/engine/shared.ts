@@ -1,15 +1,21 @@
 // What the engines of one process have in common: the replay filters, and the counts behind every limit.
 import { join } from 'node:path';
 import { accountOf, asAccount } from '../base/account.ts';
+import { UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { SaltJournal } from '../crypto/salt-journal.ts';
 import { type FleetSalts, HISTORY_SALTS, type ReplayMemory, Replays } from '../protocols/shadowsocks/replays.ts';
+import { MOST_WORKERS, type Notice, type PeerMemory, Peers } from '../routing/limits/peers.ts';
+import { Ledger } from '../routing/limits/usage.ts';
+import { UsageFile } from '../routing/limits/usage-file.ts';
 
 const HISTORY_FILE = 'replay-history';
 
 /** Survives `structuredClone`, so it can be `workerData`. One engine at a time may use it. */
 export interface SharedHandle {
   readonly replays: ReplayMemory;
+  readonly limits: PeerMemory;
+  readonly worker: number;
   readonly fleetSalts?: FleetSalts;
 }
 
@@ -36,11 +42,41 @@ export async function openJournal(stateFolder: string | undefined, log: Log): Pr
   return stateFolder ? SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log) : undefined;
 }
 
-export function createShared({ log, stateFolder, user, fleetSalts }: SharedOptions): Promise<Shared> {
-  return asAccount(accountOf(user), async () => {
-    const journal = await openJournal(stateFolder, log);
-    journal?.watchOtherThreads();
-    const replays = Replays.allocate(journal?.filter);
-    return { handleFor: () => ({ fleetSalts, replays }), release() {}, close: async () => journal?.close() };
+/** Each engine's `usage` is then that of all. Worker 0 answers `takeUsage` for all, and gets `changeKeys` first. */
+export async function createShared({ log, workers, stateFolder, user }: SharedOptions): Promise<Shared> {
+  if (workers > MOST_WORKERS) throw new UsageError(`there can be ${MOST_WORKERS} workers at most`);
+  const { receiveMessageOnPort } = await import('node:worker_threads');
+  const limits = Peers.allocate(workers);
+  const peers = new Peers(limits, MOST_WORKERS, log);
+  const ledger = new Ledger(peers);
+  const [file, journal] = await asAccount(accountOf(user), async () => {
+    const usage = stateFolder ? await UsageFile.open(stateFolder, ledger, log) : undefined;
+    return [usage, await openJournal(stateFolder, log)] as const;
+  }).catch((error) => {
+    peers.close();
+    throw error;
   });
+  journal?.watchOtherThreads();
+  const replays = Replays.allocate(journal?.filter);
+  function onNotice({ ask, kind, name }: Notice): void {
+    if (ask !== 'save' || !file) return;
+    ledger.open(kind, name).isSaved = true;
+    file.start();
+  }
+  peers.onNotice = onNotice;
+  file?.start();
+
+  async function close(): Promise<void> {
+    // Node's types lack that this takes a channel too.
+    const next = (): { message: Notice } | undefined => receiveMessageOnPort(peers.channel as never);
+    for (let unread = next(); unread; unread = next()) onNotice(unread.message);
+    peers.close();
+    await Promise.all([journal?.close(), file?.close()]);
+  }
+  let closed: Promise<void> | undefined;
+  return {
+    handleFor: (worker) => ({ replays, limits, worker }),
+    release: (worker) => peers.release(worker),
+    close: () => (closed ??= close()),
+  };
 }

@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import { BoundedMap } from '../../base/bounded-map.ts';
 import { Chain } from '../../base/chain.ts';
 import type { Counters } from '../../base/counters.ts';
@@ -9,13 +8,13 @@ import type { Origin, Tab } from '../../net/inbound.ts';
 import type { PacketConn } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
 import { Meter, type Metered, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
+import type { Peers } from './peers.ts';
 import type { SourceLimitOptions } from './schema.ts';
 import { type Limits, networkSet, type Reporting, Subject } from './subject.ts';
 import { MeteredTab } from './tab.ts';
 import { type Account, type Kind, Ledger, type Usage } from './usage.ts';
 import { UsageFile } from './usage-file.ts';
 
-const USAGE_FILE = 'usage.jsonl';
 /** Inbounds that have left the config. Their connections go on, under the limits that they had last. */
 const MOST_FORMER_INBOUNDS = 1024;
 const NOBODY: readonly Subject[] = [];
@@ -44,7 +43,7 @@ function nameRanges(sources: readonly SourceLimitOptions[]): Named<SourceLimitOp
 /** The one limiter. It outlasts reloads, and knows every live connection and mapping. */
 export class Limiter {
   private readonly reporting: Reporting;
-  private readonly ledger = new Ledger();
+  private readonly ledger: Ledger;
   private file: UsageFile | undefined;
   private readonly live = new Chain<Meter>();
   private readonly subjects: Record<Kind, Map<string, Subject>> = {
@@ -56,18 +55,28 @@ export class Limiter {
   private ranges: readonly { networks: NetworkSet; subject: Subject }[] = [];
 
   /** Reads what `stateFolder` holds of earlier usage. Throws a UsageError if that is damaged. */
-  static async open(log: Log, counters: Counters, stateFolder: string | undefined): Promise<Limiter> {
-    const limiter = new Limiter({ log, counters });
-    if (stateFolder) limiter.file = await UsageFile.open(join(stateFolder, USAGE_FILE), limiter.ledger, log);
+  static async open(log: Log, counters: Counters, stateFolder: string | undefined, peers?: Peers): Promise<Limiter> {
+    const limiter = new Limiter({ log, counters, peers });
+    if (stateFolder) limiter.file = await UsageFile.open(stateFolder, limiter.ledger, log);
     return limiter;
   }
 
   private constructor(reporting: Reporting) {
     this.reporting = reporting;
+    this.ledger = new Ledger(reporting.peers);
+    if (!reporting.peers) return;
+    reporting.peers.onNotice = ({ ask, kind, name }) => {
+      if (ask === 'look') (kind === 'inbound' ? this.inbound(name) : this.subjects[kind].get(name))?.catchUp();
+    };
   }
 
   get usage(): Usage {
     return this.ledger;
+  }
+
+  /** It is alone, or the first worker's. */
+  get leads(): boolean {
+    return !this.reporting.peers?.worker;
   }
 
   /** Never throws. Applies to live connections too, and ends those of keys that are gone. */
@@ -185,6 +194,7 @@ export class Limiter {
   async close(): Promise<void> {
     // A throttle may still hold the last bytes of a client that has gone.
     for (const meter of this.live.items()) if (meter.isHolding) meter.end();
+    this.reporting.peers?.close();
     await this.file?.close();
   }
 

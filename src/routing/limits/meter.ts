@@ -48,7 +48,7 @@ export class Meter extends Link implements Member {
     this.unseat();
     this.seats = subjects.map((subject) => new Seat(subject, this));
     const isStream = this.conn instanceof MeteredStream;
-    for (const seat of this.seats) (isStream ? seat.subject.streams : seat.subject.mappings).push(seat);
+    for (const seat of this.seats) seat.subject.touch(seat, isStream ? seat.subject.streams : seat.subject.mappings);
     this.updateThrottles();
   }
 
@@ -58,27 +58,46 @@ export class Meter extends Link implements Member {
     this.conn?.setThrottles(of(UP), of(DOWN));
   }
 
-  /** Asked before bytes pass, since an address that was idle for long may have lost its place. */
-  mayPass(): boolean {
+  /**
+   * Asked before bytes pass, since an address that was idle for long may have lost its place, and other workers draw on
+   * the same data. If true, `count` or `refund` follows.
+   */
+  mayPass(direction: Direction, length: number): boolean {
     if (!this.chain) return false;
     for (const { subject } of this.seats) {
-      if (subject.noteAddress(this.host)) continue;
+      const { account, cutOffAt } = subject;
+      if (
+        subject.noteAddress(this.host) &&
+        (cutOffAt === Infinity || account.claim(direction, BigInt(length), cutOffAt))
+      )
+        continue;
+      this.refund(direction, length, subject);
+      subject.checkData();
       this.end();
       return false;
     }
     return true;
   }
 
+  /** Gives back what `mayPass` has claimed, of the subjects before `refuser`. */
+  refund(direction: Direction, length: number, refuser?: Subject): void {
+    for (const { subject } of this.seats) {
+      if (subject === refuser) return;
+      if (subject.cutOffAt < Infinity) subject.account.add(direction, BigInt(-length));
+    }
+  }
+
   /** Told after bytes have passed, which may have closed the connection. */
   count(direction: Direction, length: number): void {
     const bytes = BigInt(length);
-    this.inbound.account.add(direction, bytes);
-    this.key?.account.add(direction, bytes);
+    if (!this.hasClaimed(this.inbound)) this.inbound.account.add(direction, bytes);
+    if (this.key && !this.hasClaimed(this.key)) this.key.account.add(direction, bytes);
     if (this.next) this.chain?.push(this);
     for (const seat of this.seats) {
-      if (seat.subject.kind === 'source') seat.subject.account.add(direction, bytes);
-      if (seat.next) seat.chain?.push(seat);
-      seat.subject.checkData();
+      const { subject } = seat;
+      if (subject.kind === 'source' && subject.cutOffAt === Infinity) subject.account.add(direction, bytes);
+      subject.touch(seat, seat.chain);
+      subject.checkData();
     }
   }
 
@@ -91,8 +110,14 @@ export class Meter extends Link implements Member {
     this.unseat();
   }
 
+  private hasClaimed(subject: Subject): boolean {
+    if (subject.cutOffAt === Infinity) return false;
+    for (const seat of this.seats) if (seat.subject === subject) return true;
+    return false;
+  }
+
   private unseat(): void {
-    for (const seat of this.seats) seat.chain?.remove(seat);
+    for (const seat of this.seats) seat.subject.unseat(seat);
   }
 }
 
@@ -105,13 +130,13 @@ export class MeteredStream extends ThrottledStream {
   }
 
   protected override passUp(bytes: Buffer): void {
-    if (!this.meter.mayPass()) return;
+    if (!this.meter.mayPass(UP, bytes.length)) return;
     super.passUp(bytes);
     this.meter.count(UP, bytes.length);
   }
 
   protected override passDown(bytes: Buffer): void {
-    if (!this.meter.mayPass()) return;
+    if (!this.meter.mayPass(DOWN, bytes.length)) return;
     super.passDown(bytes);
     this.meter.count(DOWN, bytes.length);
   }
@@ -136,13 +161,15 @@ export class MeteredPackets extends ThrottledPackets {
   }
 
   protected override passUp(bytes: Buffer, to: Peer): boolean {
-    if (!this.meter.mayPass() || !super.passUp(bytes, to)) return false;
-    this.meter.count(UP, bytes.length);
-    return true;
+    if (!this.meter.mayPass(UP, bytes.length)) return false;
+    const isSent = super.passUp(bytes, to);
+    if (isSent) this.meter.count(UP, bytes.length);
+    else this.meter.refund(UP, bytes.length);
+    return isSent;
   }
 
   protected override passDown(bytes: Buffer, from: Peer): void {
-    if (!this.meter.mayPass()) return;
+    if (!this.meter.mayPass(DOWN, bytes.length)) return;
     super.passDown(bytes, from);
     this.meter.count(DOWN, bytes.length);
   }

@@ -22,8 +22,8 @@ export class MeteredTab implements Tab {
   }
 
   charge(up: number, down: number): void {
-    if (up > 0 && this.meter.mayPass()) this.meter.count(UP, up);
-    if (down > 0 && this.meter.mayPass()) this.meter.count(DOWN, down);
+    if (up > 0 && this.meter.mayPass(UP, up)) this.meter.count(UP, up);
+    if (down > 0 && this.meter.mayPass(DOWN, down)) this.meter.count(DOWN, down);
   }
 
   setThrottles(up: readonly Throttle[], down: readonly Throttle[]): void {

@@ -2,6 +2,7 @@
 import { asError } from '../../base/errors.ts';
 import type { Peer } from '../../net/packets.ts';
 import { copyOf } from '../../net/scratch.ts';
+import { type Cell, ownCell } from './cell.ts';
 
 /** How much of the time that went unused may be made up for. It also absorbs late timers. */
 const BURST_MS = 100;
@@ -16,26 +17,51 @@ const LEAST_QUEUE_BYTES = 16 * 1024;
 const MOST_QUEUED_DATAGRAMS = 256;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
+// A throttle's cell.
+const WAITING = 1;
+/** When all that is booked will have been paid for, by `performance.now`, which is the same in every thread. */
+const FREE_AT = 2;
+const RATE = 4;
+
 export class Throttle {
   /** Bytes a second. */
   readonly rate: number;
-  waiting = 0;
-  /** When all that is booked will have been paid for. */
-  private freeAt = -Infinity;
+  private readonly cell: Cell;
 
-  constructor(rate: number) {
+  /** Throttles on one cell are one. A new rate starts without the debts of the old. */
+  constructor(rate: number, cell: Cell = ownCell()) {
     this.rate = rate;
+    this.cell = cell;
+    const ticket = cell.lock();
+    if (cell.float(RATE) !== rate) cell.setFloat(FREE_AT, -Infinity);
+    cell.setFloat(RATE, rate);
+    cell.unlock(ticket);
   }
 
   get slice(): number {
-    const share = (this.rate * ROUND_MS) / 1000 / (this.waiting + 1);
+    const share = (this.rate * ROUND_MS) / 1000 / (this.cell.word(WAITING) + 1);
     return Math.ceil(Math.min(Math.max(share, Math.min(LEAST_SLICE_BYTES, this.rate / 4)), MOST_SLICE_BYTES));
+  }
+
+  noteWaiting(change: 1 | -1): void {
+    const ticket = this.cell.lock();
+    this.cell.setWord(WAITING, Math.max(0, this.cell.word(WAITING) + change));
+    this.cell.unlock(ticket);
   }
 
   /** Returns the milliseconds until `bytes` may pass. A negative number of bytes gives a booking back. */
   book(bytes: number, now: number): number {
-    this.freeAt = Math.max(this.freeAt, now - BURST_MS) + (1000 * bytes) / this.rate;
-    return this.freeAt - now;
+    const { cell } = this;
+    const ticket = cell.lock();
+    // Whoever still seems to wait for an idle throttle was in a thread that has died.
+    if (cell.float(FREE_AT) < now - BURST_MS) cell.setWord(WAITING, 0);
+    // During a reload, the cell may have a newer rate than this thread.
+    const rate = cell.float(RATE);
+    const cost = bytes < 0 && rate !== this.rate ? 0 : (1000 * bytes) / rate;
+    const freeAt = Math.max(cell.float(FREE_AT), now - BURST_MS) + cost;
+    cell.setFloat(FREE_AT, freeAt);
+    cell.unlock(ticket);
+    return freeAt - now;
   }
 }
 
@@ -150,7 +176,7 @@ export class Valve {
 
   private wait(ms: number, bytes: number): void {
     this.booked = bytes;
-    for (const throttle of this.throttles) throttle.waiting++;
+    for (const throttle of this.throttles) throttle.noteWaiting(1);
     this.timer = setTimeout(() => this.takeTurn(), Math.min(Math.ceil(ms), LONGEST_TIMER_MS));
   }
 
@@ -169,7 +195,7 @@ export class Valve {
     clearTimeout(this.timer);
     this.timer = undefined;
     this.booked = 0;
-    for (const throttle of this.throttles) throttle.waiting--;
+    for (const throttle of this.throttles) throttle.noteWaiting(-1);
   }
 
   /** Leaves to others what it has booked and not used. */

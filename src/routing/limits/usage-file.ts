@@ -1,11 +1,13 @@
 // Keeps the accounts that a `data` limit depends on. One line each, so that a line can be deleted to reset it:
 // {"kind":"key","name":"laptop","up":1200,"down":48000}
 import { open, readFile, rename } from 'node:fs/promises';
+import { join } from 'node:path';
 import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { decodeText } from '../../base/text.ts';
 import { DOWN, KINDS, type Kind, type Ledger, type Traffic, UP } from './usage.ts';
 
+const USAGE_FILE = 'usage.jsonl';
 const SAVE_MS = 1000;
 
 type Entry = Traffic & { readonly kind: Kind; readonly name: string };
@@ -39,7 +41,8 @@ export class UsageFile {
   private failing = false;
 
   /** Fills `ledger`. A damaged file is refused: to start from zero would hand out every allowance again. */
-  static async open(path: string, ledger: Ledger, log: Log): Promise<UsageFile> {
+  static async open(stateFolder: string, ledger: Ledger, log: Log): Promise<UsageFile> {
+    const path = join(stateFolder, USAGE_FILE);
     for (const [index, line] of (await readLines(path)).entries()) {
       if (line.trim() === '') continue;
       const entry = parseEntry(line);

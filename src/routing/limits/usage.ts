@@ -1,5 +1,6 @@
-// Bytes up and down, in shared memory that is changed with atomics, so that threads can count together.
-import { BoundedMap } from '../../base/bounded-map.ts';
+// Bytes up and down, in cells that are changed with atomics, so that threads can count together.
+import { type Cell, ownCell } from './cell.ts';
+import type { Peers } from './peers.ts';
 
 export const KINDS = ['key', 'inbound', 'source'] as const;
 export type Kind = (typeof KINDS)[number];
@@ -9,7 +10,14 @@ export const UP = 0;
 export const DOWN = 1;
 export type Direction = typeof UP | typeof DOWN;
 
-const ACCOUNTS_IN_A_PAGE = 256;
+// An account's cell.
+const IS_FOLLOWED = 1;
+const COUNTS = 2;
+const TAKEN_UP = 6;
+const TAKEN_DOWN = 8;
+const ANNOUNCED = 10;
+const CAP = 12;
+
 /** Of each kind. Beyond this, the account that left the config longest ago is forgotten. */
 const MOST_ABSENT = 100_000;
 
@@ -31,12 +39,16 @@ export class Account {
   isSaved = false;
   /** Called whenever it grows. */
   onGrowth: (() => void) | undefined = undefined;
+  private readonly cell: Cell;
   private readonly page: BigUint64Array;
   private readonly at: number;
+  private readonly shared: { peers: Peers; name: string; parts: Map<string, Cell> | undefined } | undefined;
 
-  constructor(page: BigUint64Array, at: number) {
-    this.page = page;
-    this.at = at;
+  constructor(kind: Kind, name: string, peers: Peers | undefined) {
+    this.shared = peers && { peers, name: JSON.stringify([kind, name]), parts: undefined };
+    this.cell = this.shared?.peers.open(this.shared.name) ?? ownCell();
+    this.page = this.cell.page.counts;
+    this.at = (this.cell.at + COUNTS) / 2;
   }
 
   get total(): number {
@@ -52,76 +64,115 @@ export class Account {
     this.onGrowth?.();
   }
 
+  /**
+   * Adds `bytes` unless the total has reached `mark`. Threads take turns in each direction, so however many they are,
+   * the mark is passed by one claim up and one down at most.
+   */
+  claim(direction: Direction, bytes: bigint, mark: number): boolean {
+    const at = this.at + direction;
+    for (;;) {
+      const seen = Atomics.load(this.page, at);
+      if (Number(seen) + this.count(direction === UP ? DOWN : UP) >= mark) return false;
+      if (Atomics.compareExchange(this.page, at, seen, seen + bytes) === seen) break;
+    }
+    this.onGrowth?.();
+    return true;
+  }
+
+  /** Other threads add to it, and call no `onGrowth` here. */
+  get isShared(): boolean {
+    return this.shared !== undefined;
+  }
+
+  get hasGained(): boolean {
+    return this.total > this.taken;
+  }
+
+  /** What came before the first call counts as handed out. */
+  follow(): void {
+    const ticket = this.cell.lock();
+    if (this.cell.word(IS_FOLLOWED) === 0) this.advance();
+    this.cell.setWord(IS_FOLLOWED, 1);
+    this.cell.unlock(ticket);
+  }
+
+  /**
+   * The total at which `allowance` bytes have passed beyond those that `take` has handed out. The first worker decides
+   * it, since the others hear of an allowance later, and one that replaces a dead one much later.
+   */
+  capFor(allowance: number): number {
+    const ticket = this.cell.lock();
+    if (!this.shared?.peers.worker) this.cell.setFloat(CAP, this.taken + allowance);
+    const cap = this.cell.float(CAP);
+    this.cell.unlock(ticket);
+    return cap;
+  }
+
+  /** Hands out each byte once, to whichever thread asks first. */
+  take(): Traffic {
+    const ticket = this.cell.lock();
+    const gain = this.advance();
+    this.cell.unlock(ticket);
+    return gain;
+  }
+
+  /** True for the first thread to say that the total has reached `mark`. */
+  announce(mark: number): boolean {
+    const ticket = this.cell.lock();
+    const isFirst = this.cell.float(ANNOUNCED) !== mark;
+    this.cell.setFloat(ANNOUNCED, mark);
+    this.cell.unlock(ticket);
+    return isFirst;
+  }
+
+  /** A further cell of the same key, inbound or range. With peers, one name gives one cell in every thread. */
+  part(part: string): Cell {
+    const { shared } = this;
+    if (!shared) return ownCell();
+    shared.parts ??= new Map();
+    const cell = shared.parts.get(part) ?? shared.peers.open(shared.name + part);
+    shared.parts.set(part, cell);
+    return cell;
+  }
+
+  forget(): void {
+    for (const cell of [this.cell, ...(this.shared?.parts?.values() ?? [])]) this.shared?.peers.drop(cell);
+  }
+
+  private get taken(): number {
+    return this.cell.float(TAKEN_UP) + this.cell.float(TAKEN_DOWN);
+  }
+
+  private advance(): Traffic {
+    return { up: this.advanceOne(UP, TAKEN_UP), down: this.advanceOne(DOWN, TAKEN_DOWN) };
+  }
+
+  /** A count steps back when a claim is refunded. */
+  private advanceOne(direction: Direction, field: number): number {
+    const gain = Math.max(0, this.count(direction) - this.cell.float(field));
+    this.cell.setFloat(field, this.cell.float(field) + gain);
+    return gain;
+  }
+
   private count(direction: Direction): number {
     return Number(Atomics.load(this.page, this.at + direction));
   }
 }
 
-interface Mark {
-  readonly account: Account;
-  taken: Traffic;
-  isDropped: boolean;
-}
-
-/** Hands out what some accounts have gained, without looking at those that have gained nothing. */
-export class Gains {
-  private readonly marks = new Map<string, Mark>();
-  private readonly due = new Map<string, Mark>();
-
-  /** Returns the account's total as of the last `take`. */
-  follow(name: string, account: Account): number {
-    let mark = this.marks.get(name);
-    if (mark?.account !== account) {
-      mark = { account, taken: account.traffic, isDropped: false };
-      this.marks.set(name, mark);
-      this.awaitGrowth(name, mark);
-    }
-    mark.isDropped = false;
-    return mark.taken.up + mark.taken.down;
-  }
-
-  /** The next `take` still has its last bytes. */
-  drop(name: string): void {
-    const mark = this.marks.get(name);
-    if (!mark) return;
-    mark.isDropped = true;
-    this.due.set(name, mark);
-  }
-
-  take(): Map<string, Traffic> {
-    const gains = new Map<string, Traffic>();
-    for (const [name, mark] of this.due) {
-      const { account, taken } = mark;
-      mark.taken = account.traffic;
-      const gain = { up: mark.taken.up - taken.up, down: mark.taken.down - taken.down };
-      if (gain.up + gain.down > 0) gains.set(name, gain);
-      account.onGrowth = undefined;
-      if (mark.isDropped) this.marks.delete(name);
-      else this.awaitGrowth(name, mark);
-    }
-    this.due.clear();
-    return gains;
-  }
-
-  private awaitGrowth(name: string, mark: Mark): void {
-    mark.account.onGrowth = () => {
-      mark.account.onGrowth = undefined;
-      this.due.set(name, mark);
-    };
-  }
-}
-
-const shelf = () => ({ present: new Map<string, Account>(), absent: new BoundedMap<string, Account>(MOST_ABSENT) });
+const shelf = () => ({ present: new Map<string, Account>(), absent: new Map<string, Account>() });
 
 export class Ledger implements Usage {
   private readonly shelves = { key: shelf(), inbound: shelf(), source: shelf() };
-  private page: BigUint64Array = new BigUint64Array(0);
-  private used = 0;
+  private readonly peers: Peers | undefined;
+
+  constructor(peers?: Peers) {
+    this.peers = peers;
+  }
 
   /** The account of that name, as it was left, or else a new one. */
   open(kind: Kind, name: string): Account {
     const { present, absent } = this.shelves[kind];
-    const account = this.find(kind, name) ?? this.allocate();
+    const account = this.find(kind, name) ?? new Account(kind, name, this.peers);
     absent.delete(name);
     present.set(name, account);
     return account;
@@ -137,6 +188,11 @@ export class Ledger implements Usage {
     const account = present.get(name);
     present.delete(name);
     if (account) absent.set(name, account);
+    for (const [oldest, forgotten] of absent) {
+      if (absent.size <= MOST_ABSENT) break;
+      forgotten.forget();
+      absent.delete(oldest);
+    }
   }
 
   *accounts(kind: Kind): Iterable<[string, Account]> {
@@ -154,14 +210,5 @@ export class Ledger implements Usage {
 
   private find(kind: Kind, name: string): Account | undefined {
     return this.shelves[kind].present.get(name) ?? this.shelves[kind].absent.get(name);
-  }
-
-  private allocate(): Account {
-    if (this.used === this.page.length) {
-      this.page = new BigUint64Array(new SharedArrayBuffer(2 * ACCOUNTS_IN_A_PAGE * BigUint64Array.BYTES_PER_ELEMENT));
-      this.used = 0;
-    }
-    this.used += 2;
-    return new Account(this.page, this.used - 2);
   }
 }
