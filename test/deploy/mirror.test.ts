@@ -147,7 +147,7 @@ test.each([
   expect(mirrorEntry.safeParse(entry).error.issues[0].path).toEqual([key]);
 });
 
-test("winnow's own package is the same each time, and relays once it is unpacked", async () => {
+test("winnow's own package is the same each time, and relays once it is installed with no registry", async () => {
   const actual = await vi.importActual('../../src/operator/deploy/mirror/own-package.ts');
   packOwnPackage.mockImplementationOnce(actual.packOwnPackage);
   const [folder, cwd] = [tempFolder(), join(tempFolder(), 'a user')];
@@ -163,11 +163,25 @@ test("winnow's own package is the same each time, and relays once it is unpacked
     own.sha256,
   ]);
 
-  await promisify(execFile)('tar', ['-xzf', own.file], { cwd });
-  const paths = ['LICENSE', 'native/core.c', 'node_modules/zod/LICENSE', 'native/build', 'src', 'node_modules/vitest'];
-  expect(paths.filter((path) => existsSync(join(cwd, 'package', path)))).toEqual(paths.slice(0, 3));
+  // Nothing of `npm test`'s settings, an empty cache, and no compiler, which would only take time.
+  const env = { PATH: process.env.PATH, HOME: cwd, CC: 'no-such-compiler', npm_config_update_notifier: 'false' };
+  await promisify(execFile)('npm', ['install', '--global', '--offline', '--prefix', cwd, `./${own.file}`], {
+    cwd,
+    env,
+  });
+  const paths = [
+    'LICENSE',
+    'native/core.c',
+    'node_modules/zod/LICENSE',
+    'native/build/core.node',
+    'src',
+    'node_modules/vitest',
+  ];
+  expect(paths.filter((path) => existsSync(join(cwd, 'lib/node_modules/winnow-proxy', path)))).toEqual(
+    paths.slice(0, 3),
+  );
   const server = await startServer([{ method: 'aes-256-gcm', password: 'secret' }]);
   const link = `ss://${btoa('aes-256-gcm:secret')}@127.0.0.1:${server.address('ss').port}`;
-  const options = { command: [process.execPath, 'package/bin/winnow.js'], cwd, env: { WINNOW_DATA_PATH: undefined } };
+  const options = { command: [join(cwd, 'bin/winnow')], cwd, env: { WINNOW_DATA_PATH: undefined } };
   await expectEcho((await connect(link, options)).address);
-}, 120_000);
+}, 300_000);
