@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { NodeReport, Settings } from './model.ts';
 import type { Operator } from './operator.ts';
-import type { Store } from './store/store.ts';
+import { type Store, Unreachable } from './store/store.ts';
 
 /** A running node reports itself at least this often, and after each revision. */
 export const REPORT_MS = 2000;
@@ -35,6 +35,18 @@ export async function membersOf(store: Store, { drainedNodes = [] }: Settings): 
   });
 }
 
+const lastMembers = new WeakMap<Store, Member[]>();
+
+/** While the database is down, those of the last answer, if there was one. */
+async function knownMembersOf(store: Store, settings: Settings): Promise<Member[]> {
+  try {
+    lastMembers.set(store, await membersOf(store, settings));
+  } catch (error) {
+    if (!(error instanceof Unreachable)) throw error;
+  }
+  return lastMembers.get(store) ?? [];
+}
+
 /** Rendezvous hashing: when a node comes or goes, the others keep their order for every key. */
 function inOrderFor(keyId: string, members: readonly Member[]): Member[] {
   return members
@@ -58,7 +70,7 @@ export async function placementOf(
   settings: Settings,
 ): Promise<Placement> {
   if (!own.isInFleet) return { nodes: [own], endpoints: [] };
-  const others = (await membersOf(store, settings)).filter(({ node }) => node.id !== own.id && node.isInFleet);
+  const others = (await knownMembersOf(store, settings)).filter(({ node }) => node.id !== own.id && node.isInFleet);
   const isDrained = settings.drainedNodes?.includes(own.id) ?? false;
   const all = inOrderFor(keyId, [...others, { node: own, health: 'healthy', isDrained, silentMs: 0 }]);
   // A drained node still serves, which is better than none.

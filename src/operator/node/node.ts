@@ -6,7 +6,7 @@ import type { Address } from '../../net/address.ts';
 import { REPORT_MS } from '../fleet.ts';
 import type { NodeReport, Settings } from '../model.ts';
 import { isPortFree } from '../offline.ts';
-import type { Operator } from '../operator.ts';
+import type { Operator, Standing } from '../operator.ts';
 import type { Store } from '../store/store.ts';
 import type { Offer } from '../ways.ts';
 import { Bookkeeper } from './bookkeeper.ts';
@@ -130,6 +130,10 @@ export class Node implements Operator {
 
   async canServe(port: number): Promise<boolean> {
     return this.layout.serves(port) || isPortFree(port);
+  }
+
+  recall(token: string): Standing | undefined {
+    return this.roster.recall(token, () => this.books.unsaved());
   }
 
   /** Takes another addition. If it rejects, nothing has changed. */

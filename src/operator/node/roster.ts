@@ -1,6 +1,7 @@
 // Decides which of the store's keys are served, and on what terms. It looks only at those that may have changed.
 import type { LiveKey } from '../../engine/live-keys.ts';
 import { dayOf, type Key, type Settings } from '../model.ts';
+import type { Standing } from '../operator.ts';
 import { limitOf, stateOf, usedBytes } from '../quota.ts';
 import type { Changes, Store } from '../store/store.ts';
 import { groupOf } from './compose.ts';
@@ -42,6 +43,8 @@ export class Roster {
   /** What `stored` was before those additions. */
   private readonly credited = new Map<string, number>();
   private readonly due = new Set<string>();
+  /** Made when it is first needed after a change. */
+  private byToken: Map<string, Key> | undefined;
   private day = dayOf(Date.now());
   private nextExpiry = Infinity;
   private timer: NodeJS.Timeout | undefined;
@@ -62,11 +65,18 @@ export class Roster {
       for (const { id, dataLimit } of this.keys.values()) if (!dataLimit) this.due.add(id);
     }
     this.settings = settings;
+    this.byToken = undefined;
     this.version++;
   }
 
   known(): Known {
     return { settings: this.settings, keys: [...this.keys.values()], used: [...this.stored] };
+  }
+
+  recall(token: string, unsaved: () => ReadonlyMap<string, number>): Standing | undefined {
+    this.byToken ??= new Map([...this.keys.values()].map((key) => [key.token, key]));
+    const key = this.byToken.get(token);
+    return key && { key, settings: this.settings, used: (this.stored.get(key.id) ?? 0) + (unsaved().get(key.id) ?? 0) };
   }
 
   restore({ keys, used }: Known): void {

@@ -7,8 +7,9 @@ import { type Link, parseLink } from '../../protocols/shadowsocks/link.ts';
 import { placementOf } from '../fleet.ts';
 import { linkOf, plainLinkOf, wayLinksOf } from '../links.ts';
 import type { Key, NodeReport, Settings } from '../model.ts';
-import type { Operator } from '../operator.ts';
+import type { Operator, Standing } from '../operator.ts';
 import { limitOf, stateOf, usedBytes } from '../quota.ts';
+import { Unreachable } from '../store/store.ts';
 
 const PATH = /^\/key\/([\w-]{1,128})(\/sip008|\/all)?\/?(?:\?|$)/;
 /** Our client asks for this, and so gets every node from the link that gives Outline one. */
@@ -96,6 +97,20 @@ function sendOutlineForm(response: ServerResponse, text: string, { waySecrets }:
     sendJson(response, link.packetPath && waySecrets ? overWebSocket(link, waySecrets.websocketPath) : serverOf(link));
 }
 
+/** Outline asks before each connection, so an outage of the database must not leave it unanswered. */
+async function standingOf(operator: Operator, token: string): Promise<Standing | undefined> {
+  const { store } = operator;
+  try {
+    const key = await store.keyByToken(token);
+    if (!key) return undefined;
+    const settings = await store.settings();
+    return { key, settings, used: (await usedBytes(store, [key], settings, Date.now())).get(key.id) ?? 0 };
+  } catch (error) {
+    if (error instanceof Unreachable && operator.recall) return operator.recall(token);
+    throw error;
+  }
+}
+
 /** Resolves to false, with nothing sent, for another path and for an unknown token alike. */
 export async function answerDynamicKey(
   operator: Operator,
@@ -105,13 +120,11 @@ export async function answerDynamicKey(
   const { store } = operator;
   const [, token, form = ''] = PATH.exec(request.url ?? '') ?? [];
   if (!token || (request.method !== 'GET' && request.method !== 'HEAD')) return false;
-  const key = await store.keyByToken(token);
-  if (!key) return false;
+  const standing = await standingOf(operator, token);
+  if (!standing) return false;
 
-  const now = Date.now();
-  const settings = await store.settings();
-  const used = (await usedBytes(store, [key], settings, now)).get(key.id) ?? 0;
-  const state = stateOf(key, used, settings, now);
+  const { key, settings, used } = standing;
+  const state = stateOf(key, used, settings, Date.now());
   if (state !== 'active') {
     // Outline shows the message only if the status is one of success.
     sendJson(response, { error: { message: REFUSALS[state] } });
