@@ -136,7 +136,7 @@ export class Tree {
     for (const path of folders.toSorted().reverse()) {
       if (this.has(path) && fs.readdirSync(this.at(path)).length === 0) fs.rmdirSync(this.at(path));
     }
-    this.#manifest.folders = folders.filter((path) => this.has(path));
+    this.#manifest.folders = folders.filter((path) => this.has(path)).sort();
   }
 
   #save(): Promise<void> {
