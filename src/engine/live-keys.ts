@@ -44,11 +44,10 @@ export class LiveKeys {
   private readonly entries = new Map<string, Entry>();
   /** At most one for each port, and that of every key. */
   private readonly rings = new Map<string, KeyRing>();
-  private readonly gains: Gains;
+  private readonly gains = new Gains();
 
   constructor(limiter: Limiter, log: Log) {
     this.limiter = limiter;
-    this.gains = new Gains(limiter.leads);
     this.log = log;
     this.warn = throttled(log.warn);
   }
@@ -82,7 +81,7 @@ export class LiveKeys {
     this.limiter.changeKeys(new Set(changes.keys()), plan, revoked);
   }
 
-  /** What each has relayed since the last call. Those at rest are left out. The first worker answers for all. */
+  /** What each has relayed since the last call. Those at rest are left out. `elsewhere` is other workers' `grown`. */
   takeUsage(elsewhere?: Iterable<string>): Map<string, Traffic> {
     return this.gains.take(elsewhere);
   }

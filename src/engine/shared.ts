@@ -42,7 +42,7 @@ export async function openJournal(stateFolder: string | undefined, log: Log): Pr
   return stateFolder ? SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log) : undefined;
 }
 
-/** Each engine's `usage` is then that of all. Worker 0 answers `takeUsage` for all, and gets `changeKeys` first. */
+/** Each engine's `usage` is then that of all. Worker 0 takes the usage of live keys for all, and gets `changeKeys` first. */
 export async function createShared({ log, workers, stateFolder, user }: SharedOptions): Promise<Shared> {
   if (workers > MOST_WORKERS) throw new UsageError(`there can be ${MOST_WORKERS} workers at most`);
   const { receiveMessageOnPort } = await import('node:worker_threads');

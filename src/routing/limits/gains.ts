@@ -8,19 +8,12 @@ interface Mark {
   droppedAt: number | undefined;
 }
 
-/** Hands out what some accounts have gained. A lone engine does not look at those that have gained nothing. */
+/** Hands out what some accounts have gained, without looking at those that have gained nothing. */
 export class Gains {
   private readonly marks = new Map<string, Mark>();
   private readonly due = new Map<string, Mark>();
-  private readonly takes: boolean;
-
-  /** One that never `takes` keeps nothing. */
-  constructor(takes: boolean) {
-    this.takes = takes;
-  }
 
   follow(name: string, account: Account): void {
-    if (!this.takes) return;
     account.follow();
     let mark = this.marks.get(name);
     if (mark?.account !== account) {
@@ -39,28 +32,40 @@ export class Gains {
     this.due.set(name, mark);
   }
 
-  take(): Map<string, Traffic> {
+  /** `elsewhere` is what `grown` has returned in other threads. */
+  take(elsewhere: Iterable<string> = []): Map<string, Traffic> {
     const gains = new Map<string, Traffic>();
+    for (const name of new Set([...elsewhere, ...this.due.keys()])) {
+      const account = this.marks.get(name)?.account;
+      if (account?.hasGained) gains.set(name, account.take());
+    }
+    this.settle(STRAGGLER_MS);
+    return gains;
+  }
+
+  /** For a thread that leaves the taking to another: the names that may have gained here since the last call. */
+  grown(): string[] {
+    const names = [...this.due.keys()];
+    this.settle(0);
+    return names;
+  }
+
+  private settle(lingerMs: number): void {
     const now = performance.now();
     for (const [name, mark] of this.due) {
       const { account, droppedAt } = mark;
-      if (account.hasGained) gains.set(name, account.take());
-      if (account.isShared && now - (droppedAt ?? now) < STRAGGLER_MS) continue;
+      if (droppedAt !== undefined && account.isShared && now - droppedAt < lingerMs) continue;
       this.due.delete(name);
       account.onGrowth = undefined;
       if (droppedAt === undefined) this.awaitGrowth(name, mark);
       else this.marks.delete(name);
     }
-    return gains;
   }
 
   private awaitGrowth(name: string, mark: Mark): void {
-    if (mark.account.isShared) this.due.set(name, mark);
-    else {
-      mark.account.onGrowth = () => {
-        mark.account.onGrowth = undefined;
-        this.due.set(name, mark);
-      };
-    }
+    mark.account.onGrowth = () => {
+      mark.account.onGrowth = undefined;
+      this.due.set(name, mark);
+    };
   }
 }

@@ -74,11 +74,6 @@ export class Limiter {
     return this.ledger;
   }
 
-  /** It is alone, or the first worker's. */
-  get leads(): boolean {
-    return !this.reporting.peers?.worker;
-  }
-
   /** Never throws. Applies to live connections too, and ends those of keys that are gone. */
   configure({ inbounds, keys, sources }: LimitPlan): void {
     const ranges = nameRanges(sources);
