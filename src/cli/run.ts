@@ -3,19 +3,24 @@ import { LOG_LEVELS, type LogLevel } from '../base/log.ts';
 import { openLog } from '../base/logger.ts';
 import type { Config } from '../config/schema.ts';
 import type { Source } from '../config/source.ts';
+import type { Workers } from '../engine/workers/start.ts';
 import { acceptAllows } from './allows.ts';
 import { examples } from './help.ts';
+import { flag } from './input.ts';
 import { behindKillSwitch } from './kill-switch.ts';
 import { asOption, type ReadingFlags, readingOf } from './reading.ts';
 import { runUntilSignalled } from './service.ts';
+import { parseWorkers } from './workers-flag.ts';
 
 interface RunFlags extends ReadingFlags {
   data?: string;
+  workers?: string;
   logLevel?: LogLevel;
 }
 
 export interface RunOptions {
   readonly data?: string;
+  readonly workers?: Workers;
   readonly logLevel?: LogLevel;
   /** Without `data`. Default: a folder that is found by the config's path. */
   readonly state?: 'none' | 'by listeners';
@@ -46,7 +51,7 @@ export async function runSource(source: Source, options: RunOptions): Promise<vo
       const identity = (state !== 'by listeners' && source.path) || listenersOf(config);
       const stateFolder = state === 'none' ? undefined : await openStateFolder(data, identity, config.user, log);
       const ready = (): void => log.info('running', { config: source.name, data: stateFolder });
-      await runUntilSignalled({ config, log, stateFolder, reloader, ready, started });
+      await runUntilSignalled({ config, log, stateFolder, workers: options.workers, reloader, ready, started });
     }),
   );
 }
@@ -54,7 +59,9 @@ export async function runSource(source: Source, options: RunOptions): Promise<vo
 async function run(given: string, flags: RunFlags): Promise<void> {
   process.on('SIGHUP', () => {});
   const { openSource } = await import('../config/source.ts');
-  await runSource(openSource(given, await readingOf(flags)), { data: flags.data, logLevel: flags.logLevel });
+  const { data, logLevel } = flags;
+  const workers = flag('--workers', flags.workers, parseWorkers);
+  await runSource(openSource(given, await readingOf(flags)), { data, logLevel, workers });
 }
 
 export function addRun(program: Command): void {
@@ -63,6 +70,7 @@ export function addRun(program: Command): void {
     .argument('<config>', "winnow's or another tool's config, a folder of fragments, or - for standard input")
     .addOption(asOption())
     .option('--data <folder>', "where state is kept (default: a folder for this config in the user's state folder)")
+    .option('--workers <n>', 'threads that relay (default: 1)')
     .addOption(new Option('--log-level <level>', "how much to log, in place of the config's level").choices(LOG_LEVELS))
     .addHelpText('after', examples('winnow run client.yaml', 'winnow run /etc/winnow --data /var/lib/winnow'))
     .action(run);

@@ -11,6 +11,7 @@ import { examples, logLevelOption } from './help.ts';
 import { acceptPassword, flag, from, type PasswordFlags, readPassword } from './input.ts';
 import type { ServerOptions } from './server.ts';
 import { acceptWays, readWayFlags, type WayFlags } from './way-flags.ts';
+import { defaultWorkers, parseWorkers } from './workers-flag.ts';
 
 interface ServeFlags extends PasswordFlags, CertificateFlags, DatabaseFlags, WayFlags {
   listen?: string;
@@ -24,6 +25,7 @@ interface ServeFlags extends PasswordFlags, CertificateFlags, DatabaseFlags, Way
   metricsPath?: string;
   config?: string;
   maxShapeRate?: string;
+  workers?: string;
   json?: boolean;
   logLevel: LogLevel;
 }
@@ -67,6 +69,7 @@ async function readFlags(flags: ServeFlags): Promise<Omit<ServerOptions, 'log'>>
     ...{ listen, admin, invites, ways, files, acme, data, allowPrivate, maxShapeRate, json },
     host: flag('--host', flags.host, parseLinkHost),
     database: await readDatabase(flags),
+    workers: flag('--workers', flags.workers, parseWorkers) ?? defaultWorkers(),
     metrics: readMetrics(flags),
     firstKey: { method, password: await readPassword(flags) },
   };
@@ -104,6 +107,7 @@ export function addServe(program: Command): void {
   acceptPassword(acceptDatabase(command), "the first key's password (default: generated)")
     .option('--allow-private', 'let clients reach loopback and private targets')
     .option('--max-shape-rate <rate>', 'the fastest shape that a client may ask for (default: 1gbit)')
+    .option('--workers <n>', 'threads that relay (default: one for every two cores)')
     .option('--config <file>', 'more inbounds, outbounds and rules; reloaded when it changes and on SIGHUP')
     .option('--admin <host:port>', 'the management API and panel, HTTPS (default: loopback, on a remembered port)')
     .option('--metrics <host:port>', 'metrics for Prometheus and a health check, HTTP (default: off)')

@@ -3,6 +3,7 @@ import type { OpenLog } from '../base/logger.ts';
 import type { CertificateOptions } from '../carriers/tls/live-certificate.ts';
 import type { Config } from '../config/schema.ts';
 import type { Engine } from '../engine/engine.ts';
+import type { Workers } from '../engine/workers/start.ts';
 import type { Address } from '../net/address.ts';
 import { linkOf, wayLinksOf } from '../operator/links.ts';
 import { createMonitor } from '../operator/monitor.ts';
@@ -33,6 +34,7 @@ export interface ServerOptions extends Omit<Serving, 'listen'>, Pick<Certificate
   /** The URL of a fleet's PostgreSQL. */
   readonly database?: string;
   readonly firstKey: { readonly method?: string; readonly password?: string };
+  readonly workers?: Workers;
   readonly json: boolean;
   readonly log: OpenLog;
 }
@@ -99,6 +101,7 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
       config: {},
       log,
       stateFolder: folder,
+      workers: options.workers,
       fleetSalts: exchange?.salts,
       reloader,
       ready,

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { OpenLog } from '../base/logger.ts';
 import type { Config } from '../config/schema.ts';
 import type { Engine, EngineOptions } from '../engine/engine.ts';
+import type { Workers } from '../engine/workers/start.ts';
 import { formatAddress } from '../net/address.ts';
 import type { Reloader } from './reloader.ts';
 
@@ -15,6 +16,7 @@ export interface Service {
   readonly config: Config;
   readonly log: OpenLog;
   readonly stateFolder?: string;
+  readonly workers?: Workers;
   readonly fleetSalts?: EngineOptions['fleetSalts'];
   /** For a config that came from a file. */
   readonly reloader?: Reloader;
@@ -55,6 +57,7 @@ export async function runUntilSignalled({
   config,
   log,
   stateFolder,
+  workers,
   fleetSalts,
   reloader,
   ready,
@@ -71,8 +74,11 @@ export async function runUntilSignalled({
     else log.info('nothing to reload: this command has no config file', { signal: 'SIGHUP' });
   });
 
-  const { startEngine } = await import('../engine/engine.ts');
-  const engine = await startEngine(config, { log, stateFolder, fleetSalts });
+  const options = { log, stateFolder, fleetSalts };
+  const engine =
+    workers && workers.count > 1
+      ? await (await import('../engine/workers/start.ts')).startWorkers(config, workers, options)
+      : await (await import('../engine/engine.ts')).startEngine(config, options);
   // Signal handlers alone would not keep a server that has no port yet.
   const staying = setInterval(() => {}, 2 ** 30);
   try {

@@ -1,5 +1,6 @@
 // A reload of a few inbounds, whose cost does not grow with the number of the others.
 import type { InboundOptions } from '../config/schema.ts';
+import type { OpenDoors } from './crew.ts';
 import type { Doors } from './doors.ts';
 import { allowsPrivate, buildServices, partsOfInbound } from './inbounds.ts';
 import { readKeys } from './keys.ts';
@@ -20,7 +21,8 @@ export async function amend(
   const [oldKeys, newKeys] = [readKeys({ inbounds: before }), readKeys({ inbounds: after })];
   const draft = parts.draft();
   const services = await buildServices({ inbounds: after }, new Map(), draft, around);
-  const switchOver = await doors.prepare(services, around.systemResolver, names);
+  const open: OpenDoors = (placed) => doors.prepare(placed, around.systemResolver, names);
+  const switchOver = await (around.crew?.open({ before, after }, services, open) ?? open(services));
 
   // From here on nothing fails, and nothing waits.
   for (const [credential, id] of oldKeys.credentials) {

@@ -12,10 +12,12 @@ import type { Sockets } from '../net/sockets/types.ts';
 import { type FleetSalts, Replays } from '../protocols/shadowsocks/replays.ts';
 import { createSystemResolver } from '../routing/dns/system.ts';
 import { Limiter } from '../routing/limits/limiter.ts';
+import { Peers } from '../routing/limits/peers.ts';
 import type { Traffic, Usage } from '../routing/limits/usage.ts';
 import { MappingTable } from '../routing/mappings.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
 import { amend, type LoneInbounds } from './amend.ts';
+import type { Crew, OpenDoors } from './crew.ts';
 import type { Service } from './door.ts';
 import { Doors } from './doors.ts';
 import { type KeyChanges, LiveKeys } from './live-keys.ts';
@@ -35,6 +37,7 @@ export interface EngineOptions {
   readonly sockets?: Sockets;
   /** For one of several engines. Whoever made it keeps the replay history and the usage on disk. */
   readonly shared?: SharedHandle;
+  readonly crew?: Crew;
   readonly fleetSalts?: FleetSalts;
 }
 
@@ -49,6 +52,7 @@ export class Engine {
   private readonly system = createSystemResolver();
   private readonly around: Surroundings;
   private readonly doors: Doors;
+  private readonly crew: Crew | undefined;
   private plan: Plan | undefined;
   private management: Management | undefined;
   private hasMetrics = false;
@@ -65,8 +69,11 @@ export class Engine {
     this.limiter = limiter;
     this.liveKeys = new LiveKeys(limiter, options.log);
     this.journal = journal;
-    this.doors = new Doors(options.log, counters);
+    this.crew = options.crew;
+    this.crew?.follow?.({ address: (inbound) => this.address(inbound), inTurn: (work) => this.inTurn(work) });
+    this.doors = new Doors(options.log, counters, this.crew?.sockets);
     this.around = {
+      crew: this.crew,
       policy: new TargetPolicy(),
       limiter,
       liveKeys: this.liveKeys,
@@ -99,17 +106,19 @@ export class Engine {
 
   /** What has been counted since the start. */
   async measure(): Promise<Snapshot> {
-    return {
+    const own = {
       ...this.counters.tallies.measures(),
       events: this.counters.snapshot(),
       keys: (this.plan?.keys.credentials.size ?? 0) + this.liveKeys.limits.size,
       ports: this.doors.size - Number(this.hasMetrics),
     };
+    return this.crew?.gather?.(own) ?? own;
   }
 
   /** Refuses `port` as a target on every address of this machine. */
   protect(port: number): void {
     this.around.policy.protect(port);
+    this.crew?.protect?.(port);
   }
 
   /** Resolves when the sessions that outbounds keep are up, and rejects if a server refuses its first. */
@@ -127,9 +136,10 @@ export class Engine {
     return this.inTurn(() => amend(this.plan as Plan, before, after, this.doors, this.around));
   }
 
-  /** Takes effect at once, even during a reload or the drain. */
-  changeKeys(changes: KeyChanges): void {
+  /** Takes effect at once, even during a reload or the drain. Resolves when it has in every worker. */
+  async changeKeys(changes: KeyChanges): Promise<void> {
     this.liveKeys.change(changes, (this.plan as Plan).keys.limits);
+    await this.crew?.changeKeys?.(changes);
   }
 
   /** What the live keys have relayed since the last call. */
@@ -137,9 +147,20 @@ export class Engine {
     return this.liveKeys.takeUsage();
   }
 
+  /** The same, for all workers. */
+  async gatherUsage(): Promise<Map<string, Traffic>> {
+    return this.liveKeys.takeUsage(await this.crew?.grownKeys?.());
+  }
+
+  /** For a worker: the live keys that it has relayed for since the last call. */
+  grownKeys(): string[] {
+    return this.liveKeys.grown();
+  }
+
   /** `listener` hears of each live key that has used up its allowance. */
   onSpent(listener: (id: string) => void): void {
     this.limiter.onCapped((id) => queueMicrotask(() => listener(id)));
+    if (this.crew) this.crew.onSpent = listener;
   }
 
   /** Stops accepting, gives connections `drainMs` to finish, and resets the rest. A later call may shorten that. */
@@ -147,12 +168,13 @@ export class Engine {
     this.stopped ??= this.turn.then(() => this.finish());
     await this.turn;
     const deadline = setTimeout(() => this.doors.abortAll(), drainMs);
-    await this.stopped.finally(() => clearTimeout(deadline));
+    await Promise.all([this.stopped.finally(() => clearTimeout(deadline)), this.crew?.stop?.(drainMs)]);
+    await this.crew?.close?.();
   }
 
   private inTurn<T>(work: () => Promise<T>): Promise<T> {
     if (this.stopped) return Promise.reject(new Error('the engine has stopped'));
-    const done = this.turn.then(work);
+    const done = this.turn.then(work).finally(() => this.crew?.settle?.());
     this.turn = done.catch(() => {});
     return done;
   }
@@ -186,8 +208,9 @@ export class Engine {
       : [];
     const account = before ? undefined : accountOf(config.user);
     if (account) await loadAllNow();
-    const openDoors = (): ReturnType<Doors['prepare']> =>
-      this.doors.prepare([...plan.services, ...own, ...metrics], this.around.systemResolver);
+    const services = [...plan.services, ...own, ...metrics];
+    const open: OpenDoors = (placed) => this.doors.prepare(placed, this.around.systemResolver);
+    const openDoors = (): ReturnType<OpenDoors> => this.crew?.open({ config }, services, open) ?? open(services);
     const switchOver = await (plan.sites?.prepare(openDoors) ?? openDoors());
     // Before any client is served, and before any part starts a program or writes a file.
     if (account) becomeAccount(account, this.log);
@@ -201,7 +224,7 @@ export class Engine {
     this.limiter.configure({ ...plan.limits, keys: new Map([...plan.limits.keys, ...this.liveKeys.limits]) });
     parts.takeOver();
     switchOver();
-    this.hasMetrics = metrics.length > 0;
+    this.hasMetrics = metrics.length > 0 && this.doors.inbounds.has(METRICS);
     if (this.hasMetrics) this.protect(this.address(METRICS).port);
     // Each outbound logs its own failures.
     this.warmedUp().catch(() => {});
@@ -223,7 +246,8 @@ export async function startEngine(config: Config, options: EngineOptions): Promi
   const stateFolder = shared ? undefined : options.stateFolder;
   const counters = new Counters();
   const engine = await asAccount(shared ? undefined : accountOf(config.user), async () => {
-    const limiter = await Limiter.open(log, counters, stateFolder);
+    const peers = shared && new Peers(shared.limits, shared.worker, log);
+    const limiter = await Limiter.open(log, counters, stateFolder, peers);
     return new Engine(options, counters, limiter, await openJournal(stateFolder, log));
   });
   try {

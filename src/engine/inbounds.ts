@@ -22,6 +22,7 @@ import { InboundRouter } from '../routing/router.ts';
 import type { List } from '../routing/rules/lists.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { TargetPolicy } from '../routing/target-policy.ts';
+import type { Crew } from './crew.ts';
 import { type Front, networksOf, type Service } from './door.ts';
 import { holdersOf, keyGroupOf } from './keys.ts';
 import type { LiveKeys } from './live-keys.ts';
@@ -41,6 +42,7 @@ export interface Lasting {
   readonly table: MappingTable;
   readonly replays: Replays;
   readonly liveKeys?: LiveKeys;
+  readonly crew?: Crew;
   /** Those of the running config. */
   routes(): Routes;
 }
@@ -237,6 +239,7 @@ export async function buildServices(
   const tenants = new Map(ports.flat().map((tenant) => [tenant.name, tenant]));
   const built = new Map<string, TenantService>();
   for (const [name, options] of Object.entries(config.inbounds ?? {})) {
+    if (lasting.crew?.serves(name) === false) continue;
     const mappings = (await mappingsPart(name, options, parts)).byId;
     const isDns = options.type === 'dns' || options.type === 'tun';
     const carriers = tenants.get(name)?.inner ?? options.carriers;

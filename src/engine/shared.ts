@@ -43,7 +43,7 @@ export async function openJournal(stateFolder: string | undefined, log: Log): Pr
 }
 
 /** Each engine's `usage` is then that of all. Worker 0 takes the usage of live keys for all, and gets `changeKeys` first. */
-export async function createShared({ log, workers, stateFolder, user }: SharedOptions): Promise<Shared> {
+export async function createShared({ log, workers, stateFolder, user, fleetSalts }: SharedOptions): Promise<Shared> {
   if (workers > MOST_WORKERS) throw new UsageError(`there can be ${MOST_WORKERS} workers at most`);
   const { receiveMessageOnPort } = await import('node:worker_threads');
   const limits = Peers.allocate(workers);
@@ -75,7 +75,7 @@ export async function createShared({ log, workers, stateFolder, user }: SharedOp
   }
   let closed: Promise<void> | undefined;
   return {
-    handleFor: (worker) => ({ replays, limits, worker }),
+    handleFor: (worker) => ({ replays, limits, worker, fleetSalts }),
     release: (worker) => peers.release(worker),
     close: () => (closed ??= close()),
   };

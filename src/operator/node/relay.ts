@@ -6,7 +6,7 @@ import type { KeyChanges } from '../../engine/live-keys.ts';
 import type { Address } from '../../net/address.ts';
 import type { Traffic } from '../../routing/limits/usage.ts';
 
-/** Each is the engine's method of the same name. */
+/** Each is the engine's method of the same name, for all its workers. */
 export interface Relay {
   reload(config: Config): Promise<void>;
   amend(before: LoneInbounds, after: LoneInbounds): Promise<void>;
@@ -24,7 +24,7 @@ export function relayOf(engine: Engine): Relay {
     address: async (inbound) => engine.address(inbound),
     protect: async (port) => engine.protect(port),
     changeKeys: async (changes) => engine.changeKeys(changes),
-    takeUsage: async () => engine.takeUsage(),
+    takeUsage: () => engine.gatherUsage(),
     onSpent: (listener) => engine.onSpent(listener),
   };
 }
