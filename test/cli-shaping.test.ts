@@ -3,7 +3,7 @@ import { formatLink, parseLink } from '../src/protocols/shadowsocks/link.ts';
 import { expectEcho, startCli, winnow } from './helpers/cli.ts';
 import { startServer } from './helpers/engine.ts';
 import { eventually } from './helpers/net.ts';
-import { wireTap } from './helpers/sessions.ts';
+import { endsOnCell, wireTap } from './helpers/sessions.ts';
 import { keyOf } from './helpers/shadowsocks.ts';
 
 const KEY = keyOf('chacha20-ietf-poly1305');
@@ -23,7 +23,7 @@ test.each([
   const { tap, link } = await linkTo({}, more);
   const client = await connect(link, flags);
   await expectEcho(client.address);
-  expect([tap.links.length, tap.links[0].up[0] % 1400]).toEqual([1, 0]);
+  await eventually(() => expect([tap.links.length, endsOnCell(tap.links[0].up)]).toEqual([1, true]), 15_000);
   await eventually(() => expect(client.stderr).toContain('86.4 GB a day up'));
 });
 

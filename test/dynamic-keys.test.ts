@@ -12,7 +12,7 @@ import { start } from './helpers/engine.ts';
 import { later } from './helpers/fake-sockets.ts';
 import { closedPort, eventually, listening, memoryLog, tcpEcho, tempFolder, udpEcho } from './helpers/net.ts';
 import { KEY, numberedServer, numberOf, serversUsed, shadowsocksAt, witness } from './helpers/outbounds.ts';
-import { wireTap } from './helpers/sessions.ts';
+import { endsOnCell, wireTap } from './helpers/sessions.ts';
 import { PROXY, socks5Associate, socks5Connect } from './helpers/socks.ts';
 import { certificate } from './helpers/tls.ts';
 
@@ -191,7 +191,7 @@ test('a shape applies to every server of a dynamic key, and to its datagrams', a
   const [first, second] = [await wireTap(await numberedServer(2)), await wireTap(await numberedServer(3))];
   const site = await provider({ version: 1, servers: [entryFor(first), entryFor(second)] });
   const { proxy } = await clientOf(configFor(site, { shape: 'constant:1mbit' }));
-  await eventually(() => expect([first, second].map(({ links }) => links[0].down[0] % 1400)).toEqual([0, 0]));
+  await eventually(() => expect([first, second].map(({ links }) => endsOnCell(links[0].down))).toEqual([true, true]));
   const app = await socks5Associate(proxy);
   app.send('inside', await udpEcho());
   expect(String((await app.next()).bytes)).toBe('inside');

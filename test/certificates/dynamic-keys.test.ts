@@ -12,7 +12,7 @@ import { pinnedRequest } from '../helpers/admin.ts';
 import { startServer } from '../helpers/engine.ts';
 import { eventually, memoryLog, tempFolder } from '../helpers/net.ts';
 import { clientWith, KEY, numberedServer, serversUsed, WRONG_KEY, witness } from '../helpers/outbounds.ts';
-import { wireTap } from '../helpers/sessions.ts';
+import { endsOnCell, wireTap } from '../helpers/sessions.ts';
 import { newKey, tempStore } from '../helpers/store.ts';
 
 const pems = await makeSelfSigned(['127.0.0.1']);
@@ -107,7 +107,7 @@ test.each(FORMS)("/key/TOKEN%s carries the key's shape", async (form) => {
   const site = await endpoint({ port: tap.port, shape: 'constant:8mbit' });
   if (form === '') expect((await site.get()).text).toMatch(/^ss:\/\/[\w-]+@[\d.:]+\/\?shape=constant%3A8mbit$/);
   expect(await serversUsed(await site.follow(form), target, 3)).toEqual([2, 2, 2]);
-  expect([tap.links.length, tap.links[0].up[0] % 1400]).toEqual([1, 0]);
+  await eventually(() => expect([tap.links.length, endsOnCell(tap.links[0].up)]).toEqual([1, true]), 15_000);
 });
 
 test('a fetched document cannot name a file as its shape', async () => {

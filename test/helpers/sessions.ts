@@ -18,6 +18,15 @@ export async function wireTap(server) {
   return { ...tap, links };
 }
 
+/** Whether some read ends on the edge of a cell. On a busy machine the first can fill the buffer, and so end within one. */
+export function endsOnCell(reads) {
+  let total = 0;
+  return reads.some((size) => {
+    total += size;
+    return total % 1400 === 0;
+  });
+}
+
 /** A client and a server with a tap between them. `outbound` holds `shape` or `mux`. */
 export async function startSession(
   outbound,

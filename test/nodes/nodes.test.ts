@@ -1,5 +1,5 @@
 // A fleet as its operator and the holders of dynamic keys meet it.
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { unusedPort } from '../../src/cli/server-address.ts';
@@ -44,11 +44,15 @@ test('a blocked node is drained and replaced, and one unchanged dynamic key foll
   const [first, second] = [await fleet.join(2), await fleet.join(3)];
   const { dynamicUrl } = (await first.api.get('/api/keys/4')).body;
   expect(dynamicUrl).toMatch(/^ssconf:\/\/127\.0\.0\.2:\d+\/key\/token$/);
-  const kept = () => readdirSync(join(stateFolder, 'keys')).map((name) => name.split('.').at(-1));
+  const kept = (ending) => {
+    const name = readdirSync(join(stateFolder, 'keys')).find((each) => each.endsWith(ending));
+    return readFileSync(join(stateFolder, 'keys', name), 'utf8').split(/\s+/);
+  };
+  const keptLinks = () => kept('.txt').map(parseLink);
   await soon(async () => expect(hostsIn(await first.get('/key/token/all'))).toHaveLength(2));
 
   const before = await fleet.follow(dynamicUrl, '1h', { stateFolder });
-  await soon(() => expect(kept().sort()).toEqual(['mirrors', 'txt']));
+  await soon(() => expect([keptLinks().length, kept('.mirrors').length]).toEqual([2, 2]));
   expect(await serversUsed(before, target)).toEqual([2]);
   await first.block();
   expect(await serversUsed(before, target)).toEqual([3]);
@@ -63,16 +67,15 @@ test('a blocked node is drained and replaced, and one unchanged dynamic key foll
 
   const third = await fleet.join(4);
   await third.api.patch('/api/nodes/node-3', { isDrained: true, force: true });
-  await soon(async () => expect(await serversUsed(client, target)).toEqual([4]));
+  await soon(() => expect(keptLinks()).toMatchObject([third.address]));
+  expect(await serversUsed(client, target)).toEqual([4]);
   expect((await second.api.get('/api/keys/4')).body.dynamicUrl).toContain('//127.0.0.4:');
 
   // Neither node that it began with is left, and it still hears of changes.
   await second.block();
-  const changes = () => client.log.lines.filter(({ message }) => message === 'fetched a dynamic key').length;
-  const known = changes();
   await fleet.store.updateKey('4', () => ({ password: 'another password altogether' }));
   await third.settled();
-  await soon(() => expect(changes()).toBeGreaterThan(known));
+  await soon(() => expect(keptLinks()).toMatchObject([{ password: 'another password altogether' }]));
   expect(await serversUsed(client, target)).toEqual([4]);
   expect(JSON.stringify(client.log.lines)).not.toContain('/key/token');
 });

@@ -82,7 +82,7 @@ export function NodesPage(): VNode {
               {warning && <Problem>{warning}</Problem>}
               {problem}
               <Card
-                title={`${count(listed.length)} of ${count(nodes.length)} in use`}
+                title={`${count(listed.length)} of ${count(nodes.length)} ready`}
                 hint="A node that a censor blocks still looks healthy here. Drain it, and dynamic keys lead to the others."
               >
                 <table class="rows nodes">

@@ -41,7 +41,7 @@ test('nodes are drained, undrained and forgotten, and the last one only after a 
   await page.getByRole('alert').waitFor({ state: 'detached' });
   await button(silent, 'Forget').click();
   await button(page.getByRole('dialog'), 'Forget').click();
-  await page.getByText('1 of 1 in use').waitFor();
+  await page.getByText('1 of 1 ready').waitFor();
   expect([(await fleet.store.nodes()).length, (await fleet.store.settings()).drainedNodes]).toEqual([1, []]);
   expectClean();
 });
