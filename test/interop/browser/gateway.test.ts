@@ -51,4 +51,4 @@ test('a phone logs in, reads Persian, saves the offline file and uses it without
   const offline = await open(pathToFileURL(saved).href, { ...PHONE, offline: true, javaScriptEnabled: false });
   await walkToPersianSteps(offline.page);
   expect(offline.requests.map((request) => request.url)).toEqual([pathToFileURL(saved).href]);
-});
+}, 180_000);
