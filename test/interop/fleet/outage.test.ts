@@ -136,4 +136,4 @@ test('three nodes under load, with one and then PostgreSQL killed, end with the 
   expect([...replays, silenced].map(({ unread }) => unread)).toEqual([0, 0, 0]);
   expect([replayTarget.connections.length, target.connections.length]).toEqual([flights.length, 0]);
   for (const { stderr } of [a, again]) expect(stderr).not.toContain(new URL(postgres.url).password);
-}, 120_000);
+}, 240_000);

@@ -44,7 +44,7 @@ export class Link {
       get: (target, name) =>
         name in target || name === 'then' || typeof name === 'symbol'
           ? Reflect.get(target, name)
-          : (...args: unknown[]) => this.ask((real) => Reflect.apply(Reflect.get(real, name), real, args)),
+          : (...args: unknown[]) => this.ask(async (real) => Reflect.apply(Reflect.get(real, name), real, args)),
     });
   }
 
