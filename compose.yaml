@@ -11,7 +11,7 @@ services:
       - ":9091"
     environment:
       # Not a flag, so that commands run with `exec` reach the same store.
-      WINNOW_DATABASE: postgres://winnow@postgres/winnow?sslmode=disable?sslmode=disable
+      WINNOW_DATABASE: postgres://winnow@postgres/winnow?sslmode=disable
       # Not in the URL, where it would need escaping.
       PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password for the database}
     ports:

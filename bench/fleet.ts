@@ -34,6 +34,7 @@ const LOADS = [
   { nodes: 10, busyKeys: 100 },
   { nodes: 10, busyKeys: 1000 },
   { nodes: 30, busyKeys: 100 },
+  { nodes: 100, busyKeys: 30 },
   { nodes: 100, busyKeys: 100 },
   { nodes: 100, busyKeys: 100, connectionsPerKey: 0 },
 ];

@@ -12,6 +12,7 @@ const TICKS_PER_REPORT = 2;
 /** As src/crypto/salt-journal.ts collects them. */
 const SALTS_MS = 200;
 const SALT_BYTES = 8;
+const MOST_SALTS = 740;
 const ROW = { up: 1000, down: 100_000 };
 
 /** Calls `work` at each turn that finds it free, from a place in the period that `phase` gives. */
@@ -54,14 +55,21 @@ export async function simulateNode(url, id, keys) {
   /** Returns how long each flush took. A tenth of the busy keys change every second. */
   async function run({ busyKeys, connectionsPerKey, seconds }, phase) {
     const [until, times] = [performance.now() + 1000 * seconds, []];
-    const salts = Math.round((busyKeys * connectionsPerKey * SALTS_MS) / 1000);
-    const tell = () => store.broadcast(`salts ${randomBytes(SALT_BYTES * salts).toString('base64')}`);
+    let toldAt = performance.now();
+    function tell() {
+      const salts = Math.ceil((busyKeys * connectionsPerKey * (performance.now() - toldAt)) / 1000);
+      toldAt = performance.now();
+      return store.broadcast(`salts ${randomBytes(SALT_BYTES * Math.min(salts, MOST_SALTS)).toString('base64')}`);
+    }
     async function tick() {
       const [start, first] = [performance.now(), Math.floor((sequence * busyKeys) / 10)];
       await inTurn(() => flush(Array.from({ length: busyKeys }, (_, at) => keys[(first + at) % keys.length])));
       times.push(performance.now() - start);
     }
-    await Promise.all([every(TICK_MS, phase, until, tick), salts > 0 && every(SALTS_MS, phase, until, tell)]);
+    await Promise.all([
+      every(TICK_MS, phase, until, tick),
+      connectionsPerKey > 0 && every(SALTS_MS, phase, until, tell),
+    ]);
     return times;
   }
 

@@ -1,4 +1,5 @@
 // A node holds three connections: one writes, one reads and one listens. A dump or a load has one more while it lasts.
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Database } from './database.ts';
 import { asText, Lane } from './postgres-lane.ts';
 import { REVISIONS, ROUTINES, WRITE_LOCK } from './postgres-routines.ts';
@@ -11,15 +12,36 @@ const LONG_PATIENCE_FACTOR = 30;
 const RETRY_MS = 250;
 /** A connection that only listens would never learn that its other end is gone. */
 const HEARTBEAT_MS = 5000;
+const QUIET_BROADCASTS_PER_SECOND = 40;
+const REST_MS_PER_BROADCAST = 10;
+const LONGEST_REST_MS = 800;
 const BROADCASTS = 'winnow_broadcasts';
 /** The lock is held until the commit is visible, so revisions appear in the order of their numbers. */
 const BEGIN_WRITING = `BEGIN; SELECT pg_advisory_xact_lock(${WRITE_LOCK})`;
 const BEGIN_READING = 'BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY';
 
+/**
+ * Each broadcast wakes a process of the database for every node, so the cost grows with the square of the nodes. A
+ * sender that hears many therefore rests, and says more at a time.
+ */
+class Crowd {
+  #heard = 0;
+
+  hear(): void {
+    this.#heard++;
+    setTimeout(() => this.#heard--, 1000).unref();
+  }
+
+  get restMs(): number {
+    return Math.min(REST_MS_PER_BROADCAST * (this.#heard - QUIET_BROADCASTS_PER_SECOND), LONGEST_REST_MS);
+  }
+}
+
 /** Connects on first use. */
 export function openPostgres(target: PostgresTarget, patienceMs = PATIENCE_MS): Database {
   const watchers = new Set<(text: string) => void>();
   const hearers = new Set<(text: string) => void>();
+  const crowd = new Crowd();
   let era = 0;
   let hasListened = false;
   let isClosed = false;
@@ -36,7 +58,11 @@ export function openPostgres(target: PostgresTarget, patienceMs = PATIENCE_MS): 
       hasListened = true;
       announce();
     },
-    onNotice: (channel, text) => tell(channel === REVISIONS ? watchers : hearers, text),
+    onNotice(channel, text) {
+      if (channel === REVISIONS) return announce();
+      crowd.hear();
+      tell(hearers, text);
+    },
   });
 
   function tell(all: typeof watchers, text: string): void {
@@ -99,6 +125,8 @@ export function openPostgres(target: PostgresTarget, patienceMs = PATIENCE_MS): 
     async broadcast(text) {
       if (Buffer.byteLength(text) > MAX_BROADCAST_BYTES) throw new RangeError('the broadcast is too long');
       await listening.take((lane) => lane.query(`SELECT pg_notify('${BROADCASTS}', ?)`, [text]));
+      // A long one comes from a sender with more to say.
+      if (crowd.restMs > 0 && text.length < MAX_BROADCAST_BYTES / 2) await sleep(crowd.restMs);
     },
     async close() {
       isClosed = true;

@@ -81,7 +81,10 @@ export interface Store {
   changesAfter(revision: number): Promise<Changes>;
   /** Calls back soon after any process makes a new revision, and perhaps at other times. Returns how to stop. */
   watch(onChange: () => void): () => void;
-  /** To the other machines that listen just now, of which SQLite has none. At most MAX_BROADCAST_BYTES. */
+  /**
+   * To the other machines that listen just now, of which SQLite has none. At most MAX_BROADCAST_BYTES. It leaves at
+   * once, and resolves when it is time for another: in a large fleet, most of a second later.
+   */
   broadcast(text: string): Promise<void>;
   /** Returns how to stop. */
   listen(onText: (text: string) => void): () => void;
