@@ -51,7 +51,18 @@ function startWinnow([{ method, password }]) {
   const address = nextAddress();
   return startListener(process.execPath, address, (folder) => [
     ...(options.nodeFlag ?? []),
-    ...[WINNOW, 'serve', '--listen', `${address.host}:${address.port}`, '--host', address.host, '--data', folder],
+    ...[
+      WINNOW,
+      'serve',
+      '--workers',
+      '1',
+      '--listen',
+      `${address.host}:${address.port}`,
+      '--host',
+      address.host,
+      '--data',
+      folder,
+    ],
     ...['--method', method, '--password', password, '--allow-private'],
   ]);
 }

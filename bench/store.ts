@@ -119,7 +119,9 @@ try {
   let urls = null;
   await measure('Start the server', 1, async () => {
     const flags = ['--json', '--data', data, '--listen', '127.0.0.1:0', '--log-level', 'warn'];
-    server = spawn(process.execPath, [...WINNOW, 'serve', ...flags], { stdio: ['ignore', 'pipe', 'inherit'] });
+    server = spawn(process.execPath, [...WINNOW, 'serve', '--workers', '1', ...flags], {
+      stdio: ['ignore', 'pipe', 'inherit'],
+    });
     const { value } = await createInterface({ input: server.stdout })[Symbol.asyncIterator]().next();
     if (!value) throw new Error('the server did not start');
     urls = JSON.parse(value);

@@ -170,6 +170,7 @@ static Pacer *pacer_for(Call *call) {
   pthread_cond_init(&pacer->changed, &clock);
   pthread_mutex_init(&pacer->lock, NULL);
   if (pthread_create(&pacer->thread, NULL, run, pacer) != 0) return free(pacer), NULL;
+  pthread_setname_np(pacer->thread, "winnow-pacer");
   napi_add_env_cleanup_hook(call->env, stop_pacer, pacer);
   return call->core->pacer = pacer;
 }

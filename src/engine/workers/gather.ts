@@ -9,7 +9,7 @@ const MOST_RECENT_PROBES = 200;
 /** Adds the numbers, however deep. Whatever else both have is the same. */
 function sum<T>(a: T, b: T): T {
   if (typeof a === 'number') return (a + ((b as number | undefined) ?? 0)) as T;
-  if (typeof a !== 'object' || b === undefined) return a ?? b;
+  if (typeof a !== 'object' || !b) return a ?? b;
   const both = (Array.isArray(a) ? [...a] : { ...a }) as T;
   for (const name of Object.keys(b as object) as (keyof T)[])
     both[name] = name === 'bounds' ? b[name] : sum(both[name], b[name]);
