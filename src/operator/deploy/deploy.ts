@@ -4,9 +4,8 @@ import { z } from 'zod';
 import { messageOf, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
 import { hashInName } from '../../protocols/files/checked.ts';
-import { type Draft, draftOf, fragmentPath, jsonOf } from './draft.ts';
+import { type Draft, draftOf, jsonOf } from './draft.ts';
 import { DOWNLOADS_FOLDER } from './gateway/index.ts';
-import { readKept } from './kept.ts';
 import { type Files, RECORD, SERVER_UNIT, SITE, STATE } from './layout.ts';
 import type { ServedEntry } from './mirror/entry.ts';
 import type { Profile } from './profile.ts';
@@ -16,6 +15,8 @@ import { type Command, checkHost, removing, type System, starting, stopping } fr
 import type { Change, Tree } from './tree.ts';
 
 const MIRROR = `${SITE}/${DOWNLOADS_FOLDER}`;
+/** What the server listens on, and what the pages offer. */
+const PORT_LIST = `${RECORD}/ports.json`;
 const MIRROR_LIST = `${RECORD}/mirror.json`;
 
 const servedSchema = z.array(
@@ -69,8 +70,7 @@ async function runAll(system: System | undefined, commands: readonly Command[]):
 
 /** A reload that cannot open a port only logs it, so that has to be found beforehand. */
 async function checkPorts(tree: Tree, system: System, { openings }: Draft): Promise<void> {
-  const served = [...openings.keys()].filter((name) => tree.has(fragmentPath(name)));
-  const ours = served.map((name) => readKept(tree, name)?.port);
+  const ours = tree.readJson(PORT_LIST, z.array(z.int())) ?? [];
   for (const [name, list] of openings) {
     for (const opening of list) {
       if (ours.includes(opening.port) || !(await system.isTaken(opening))) continue;
@@ -91,8 +91,9 @@ export async function planDeployment(tree: Tree, profile: Profile, program: Prog
     if (flaw) throw new UsageError(flaw);
   }
 
+  const ports = [...new Set([...draft.openings.values()].flat().map(({ port }) => port))];
   async function stepsFor(served: readonly ServedEntry[]): Promise<OrderedSteps> {
-    const files = (await draft.files(served)).set(MIRROR_LIST, jsonOf(served));
+    const files = (await draft.files(served)).set(MIRROR_LIST, jsonOf(served)).set(PORT_LIST, jsonOf(ports));
     const changes = tree.changesFor(files);
     const foreign = changes.filter(({ action }) => action === 'leave').map(({ path }) => tree.at(path));
     refuseForeign(foreign);

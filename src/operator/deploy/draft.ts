@@ -36,7 +36,6 @@ export interface Draft {
   files(served: readonly ServedEntry[]): Promise<Files>;
 }
 
-export const fragmentPath = (name: string): string => `${CONFIG}/${name}.yaml`;
 export const jsonOf = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
 
 function fragmentOf(name: string, inbound: Contribution['inbound']): string {
@@ -81,7 +80,7 @@ export async function draftOf(
 
   const openings = new Map<string, readonly Opening[]>();
   function add(name: string, part: Omit<Contribution, 'links'>): void {
-    files.set(fragmentPath(name), fragmentOf(name, part.inbound));
+    files.set(`${CONFIG}/${name}.yaml`, fragmentOf(name, part.inbound));
     for (const [file, text] of Object.entries(part.files ?? {})) files.set(`${CONFIG}/${name}/${file}`, text);
     openings.set(name, part.openings);
   }

@@ -50,8 +50,9 @@ while :; do
   if [ "$now" != "$loaded" ] || ! nft list set ${TABLE} ssh >/dev/null 2>&1; then
     owners=$(ss -Hltnp)
     activated=$(systemctl show --property=Listen ssh.socket sshd.socket)
+    # A port whose owner cannot be seen may be SSH's too.
     ports=$({
-      printf '%s\\n' "$owners" | awk '/"(sshd|dropbear|tinysshd)/ { print $4 }'
+      printf '%s\\n' "$owners" | awk '!/users:/ || /"(sshd|dropbear|tinysshd)/ { print $4 }'
       printf '%s\\n' "$activated" | awk '/^Listen=.*Stream/ { print $1 }'
     } | sed -nE 's/.*[:=]([0-9]+)$/, \\1/p' | sort -u | tr -d '\\n')
     printf '%s\\nadd element ${TABLE} ssh { 22%s }\\n' "$text" "$ports" | nft -f -
