@@ -14,7 +14,7 @@ import { clients } from '../test/peers/shadowsocks.ts';
 import { simulateNode } from './fleet/nodes.ts';
 import { connectAndClose, download, startTarget } from './load.ts';
 import { figure, median, table } from './report.ts';
-import { cpuSeconds, residentKiB } from './usage.ts';
+import { cpuSecondsWithEnded, residentKiB } from './usage.ts';
 
 /** npm builds first. Without it, the source runs. */
 const WINNOW = process.env.npm_lifecycle_event
@@ -45,9 +45,9 @@ const roughly = (number) => whole(Number(number.toPrecision(2)));
 
 /** The seconds that `work` takes, and those of CPU that it costs the process `pid` with its children. */
 async function cost(pid, work) {
-  const [start, before] = [performance.now(), cpuSeconds(pid)];
+  const [start, before] = [performance.now(), cpuSecondsWithEnded(pid)];
   const result = await work();
-  return { seconds: (performance.now() - start) / 1000, cpu: cpuSeconds(pid) - before, result };
+  return { seconds: (performance.now() - start) / 1000, cpu: cpuSecondsWithEnded(pid) - before, result };
 }
 
 /** Half have a quota. Each was used yesterday and today, with one byte. */

@@ -36,3 +36,17 @@ const ownResidentKiB = (pid) => Number(readFileSync(`/proc/${pid}/smaps_rollup`,
 export const cpuSeconds = (pid) => sum(family(pid).map(ownCpuSeconds));
 
 export const residentKiB = (pid) => sum(family(pid).map(ownResidentKiB));
+
+/** For a server whose children come and go: those that have ended are in their parent's account. */
+export function cpuSecondsWithEnded(pid) {
+  const ticksOf = (each) => {
+    try {
+      return sum(readFileSync(`/proc/${each}/stat`, 'latin1').split(') ').at(-1).split(' ').slice(11, 15).map(Number));
+    } catch (error) {
+      if (error.code === 'ENOENT' || error.code === 'ESRCH') return 0;
+      throw error;
+    }
+  };
+  const children = readThreads(pid, 'children').join(' ').match(/\d+/g) ?? [];
+  return sum([...children, pid].map(ticksOf)) / TICKS_PER_SECOND;
+}
