@@ -56,7 +56,10 @@ test('a prober that keeps sending is read, and gains no time', async () => {
   const server = await startServer(EVERY_KEY, { handshakeTimeout: '500ms' });
   const client = await tcpClient(server.address('ss'));
   await new Promise((done) => client.socket.write(Buffer.alloc(30_000_000), done));
-  for (let i = 0; i < 1000 && client.state === 'open'; i++) await (client.write('x') && sleep(20));
+  for (let i = 0; i < 1000 && client.state === 'open'; i++) {
+    client.write('x');
+    await sleep(20);
+  }
   expect(client.state).not.toBe('open');
 });
 
