@@ -41,7 +41,7 @@ function winnowSteps(view: View, platform: Platform, link: string): Markup[] {
     own
       ? say(language, 'getPackage', { file: downloadLink(view, own, file) })
       : say(language, 'askForPackage', { file }),
-    html`${install}${command(`npm install --global ./${file}`)}`,
+    html`${install}${command(`npm install --global --offline ./${file}`)}`,
     html`${say(language, 'runConnect')}${command(`winnow connect ${quote(link, platform)}`)}`,
     say(language, 'setProxy', { host: code(PROXY.host), port: code(PROXY.port) }),
   ];
