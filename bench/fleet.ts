@@ -116,7 +116,18 @@ async function measureDatabase(postgres, store, keys) {
 async function measureNode(url, key) {
   const [address, start] = [nextAddress(), performance.now()];
   const node = await startListener(process.execPath, address, (folder) => [
-    ...[...WINNOW, 'serve', '--listen', `${address.host}:${address.port}`, '--host', address.host, '--data', folder],
+    ...[
+      ...WINNOW,
+      'serve',
+      '--workers',
+      '1',
+      '--listen',
+      `${address.host}:${address.port}`,
+      '--host',
+      address.host,
+      '--data',
+      folder,
+    ],
     ...['--database', url, '--allow-private', '--json'],
   ]);
   const client = await clients.rust(node, key, await startTarget());
