@@ -116,8 +116,10 @@ export class Lane implements Writer {
       await this.#await(() => client.connect());
       // The server gives up first on a statement, which saves the connection. It also ends the transaction of a node
       // that has frozen or been cut off, whose lock would stop all the others, and in time that node's connections.
+      // Every join is meant to follow an index: the planner would hash all of usage_marks for each page of totals.
       await this.#send({
         text: `SET statement_timeout = ${Math.ceil(0.8 * patienceMs)}; SET jit = off;
+          SET enable_hashjoin = off; SET enable_mergejoin = off;
           SET idle_in_transaction_session_timeout = ${patienceMs}; SET default_transaction_isolation = 'read committed';
           SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3; ${setup}`,
       });
