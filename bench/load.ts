@@ -7,8 +7,7 @@ import { nextAddress, TARGET } from '../test/peers/process.ts';
 
 const STREAMS = 4;
 const PARALLEL_CONNECTIONS = 16;
-const UDP_CLIENTS = 8;
-const UDP_WINDOW = 4;
+const UDP_WINDOW = 32;
 const DATAGRAM_BYTES = 1200;
 const STALL_MS = 20_000;
 
@@ -92,11 +91,12 @@ async function repeat(count, width, job) {
   await Promise.all(Array.from({ length: width }, worker));
 }
 
-const transfer = (entry, up, down) => repeat(STREAMS, STREAMS, async () => (await exchange(entry, up, down)).destroy());
+const transfer = (entry, up, down, streams) =>
+  repeat(streams, streams, async () => (await exchange(entry, up, down)).destroy());
 
-export const download = (entry, bytes) => transfer(entry, 1, Math.ceil(bytes / STREAMS));
+export const download = (entry, bytes, streams = STREAMS) => transfer(entry, 1, Math.ceil(bytes / streams), streams);
 
-export const upload = (entry, bytes) => transfer(entry, Math.ceil(bytes / STREAMS), 1);
+export const upload = (entry, bytes, streams = STREAMS) => transfer(entry, Math.ceil(bytes / streams), 1, streams);
 
 const shortExchange = (entry) => exchange(entry, 100, 1000);
 
@@ -110,32 +110,35 @@ export async function connectAndHold(entry, count) {
   return sockets;
 }
 
-/** So few datagrams are under way that no socket buffer overflows. A loss therefore fails the run. */
-async function pingPong({ host, port }, count) {
-  const socket = dgram.createSocket('udp4');
-  socket.connect(port, host);
-  await once(socket, 'connect');
+/** Sockets that take turns to send. So few datagrams are under way that no buffer overflows, so a loss is an error. */
+export async function roundTrips({ host, port }, count, flows = 8) {
+  const sockets = Array.from({ length: flows }, () => dgram.createSocket('udp4'));
+  for (const socket of sockets) await new Promise((done) => socket.connect(port, host, done));
   const awaited = new Map();
   let sent = 0;
   const send = () => {
     const datagram = Buffer.allocUnsafe(DATAGRAM_BYTES);
     PATTERN.copy(datagram, 0, sent % (PATTERN.length - DATAGRAM_BYTES));
     datagram.writeUInt32BE(sent);
-    awaited.set(sent++, datagram);
-    socket.send(datagram);
+    awaited.set(sent, datagram);
+    sockets[sent++ % flows].send(datagram);
   };
-  const timer = setTimeout(() => socket.emit('error', new Error(`${awaited.size} datagrams were lost`)), STALL_MS);
-  socket.on('message', (bytes) => {
-    const number = bytes.readUInt32BE();
-    if (!awaited.get(number)?.equals(bytes)) throw new Error('a datagram was changed or repeated');
-    awaited.delete(number);
-    timer.refresh();
-    if (sent < count) send();
-    else if (awaited.size === 0) socket.close();
+  let timer;
+  await new Promise((resolve, reject) => {
+    timer = setTimeout(() => reject(new Error(`${awaited.size} datagrams were lost`)), STALL_MS);
+    for (const socket of sockets) {
+      socket.on('error', reject).on('message', (bytes) => {
+        const number = bytes.readUInt32BE();
+        if (!awaited.get(number)?.equals(bytes)) return reject(new Error('a datagram was changed or repeated'));
+        awaited.delete(number);
+        timer.refresh();
+        if (sent < count) send();
+        else if (awaited.size === 0) resolve();
+      });
+    }
+    while (sent < Math.min(UDP_WINDOW, count)) send();
+  }).finally(() => {
+    clearTimeout(timer);
+    for (const socket of sockets) socket.close();
   });
-  while (sent < Math.min(UDP_WINDOW, count)) send();
-  await once(socket, 'close').finally(() => clearTimeout(timer));
 }
-
-export const roundTrips = (entry, count) =>
-  repeat(UDP_CLIENTS, UDP_CLIENTS, () => pingPong(entry, Math.ceil(count / UDP_CLIENTS)));

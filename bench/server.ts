@@ -34,6 +34,7 @@ const program = new Command('npm run bench --')
   .option('--methods <list>', 'which methods', listOf([...new Set(Object.values(METHODS).flat())]), [
     'aes-256-gcm',
     'chacha20-ietf-poly1305',
+    '2022-blake3-aes-256-gcm',
   ])
   .option('--workloads <list>', 'which loads', listOf(WORKLOADS), WORKLOADS)
   .option('--rounds <count>', 'samples of each figure', count, 3)
@@ -63,13 +64,15 @@ function startWinnow([{ method, password }]) {
       '--data',
       folder,
     ],
-    ...['--method', method, '--password', password, '--allow-private'],
+    ...['--method', method, '--password', password, '--allow-private', '--metrics', `127.0.0.1:${nextAddress().port}`],
   ]);
 }
 
 /** A server, and a client whose `entry` is a tunnel through it to `target`. */
 async function startPath(name, key, target) {
-  const server = await { ...servers, winnow: startWinnow }[name]([key]);
+  const server = await { ...servers, rust: (keys) => servers.rust(keys, ['--single-threaded']), winnow: startWinnow }[
+    name
+  ]([key]);
   const entry = await clients[options.client](server, key, target);
   return { pid: server.pid, entry, stop: () => entry.stop().then(server.stop) };
 }
@@ -89,11 +92,11 @@ async function measureMethod(method, names, target) {
 }
 
 /** The row's target and whether it holds, if the servers that it is about have run. */
-function verdict({ under, timesLibev }, { winnow, libev }) {
+function verdict({ under, times }, { winnow, ...peers }) {
   const say = (target, holds) => `${target}: ${holds ? 'holds' : 'MISSED'}`;
   if (winnow === undefined) return '';
   if (under) return say(`under ${under}`, winnow < under);
-  return libev === undefined ? '' : say(`${timesLibev}x libev`, libev / winnow >= timesLibev);
+  return say(`${times}x the best peer`, Math.min(...Object.values(peers)) / winnow >= times);
 }
 
 function report(method, names, medians) {

@@ -8,18 +8,29 @@ const GiB = 2 ** 30;
 const IDLE_CONNECTIONS = 4000;
 const SETTLE_MS = 500;
 
-/** A sample runs `amount` of the load and is scaled to `unit`. `timesLibev` is the least advantage we aim for. */
+/** A sample runs `amount` of the load and is scaled to `unit`. `times` is the least advantage we aim for. */
+const bytes = (title, move, streams) => ({
+  title: `CPU s per GiB ${title}`,
+  load: (entry, amount) => move(entry, amount, streams),
+  unit: GiB,
+  amount: GiB / 2,
+  times: 1.25,
+});
+const udp = (title, flows) => ({
+  title: `CPU s per 100,000 UDP round trips, ${title}`,
+  load: (entry, amount) => roundTrips(entry, amount, flows),
+  unit: 1e5,
+  amount: 3e4,
+  times: 1.25,
+});
 const CPU_ROWS = {
-  down: { title: 'CPU s per GiB down', load: download, unit: GiB, amount: GiB / 2, timesLibev: 1.3 },
-  up: { title: 'CPU s per GiB up', load: upload, unit: GiB, amount: GiB / 2, timesLibev: 1.3 },
-  connections: {
-    title: 'CPU s per 10,000 connections',
-    load: connectAndClose,
-    unit: 1e4,
-    amount: 1e4,
-    timesLibev: 0.8,
-  },
-  udp: { title: 'CPU s per 100,000 UDP round trips', load: roundTrips, unit: 1e5, amount: 3e4, timesLibev: 0.8 },
+  down: bytes('down, 1 stream', download, 1),
+  up: bytes('up, 1 stream', upload, 1),
+  down100: bytes('down, 100 streams', download, 100),
+  up100: bytes('up, 100 streams', upload, 100),
+  connections: { title: 'CPU s per 10,000 connections', load: connectAndClose, unit: 1e4, amount: 1e4, times: 1 },
+  udp: udp('1 flow', 1),
+  udp1000: udp('1,000 flows', 1000),
 };
 
 export const ROWS = {

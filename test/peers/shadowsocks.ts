@@ -58,7 +58,11 @@ function rustKeyFields(keys) {
 export const servers = {
   libev: (keys) => startWithConfig('ss-server', (address) => serverFields(address, onlyKey(keys))),
 
-  rust: (keys) => startWithConfig('ssserver', (address) => ({ servers: [serverFields(address, rustKeyFields(keys))] })),
+  rust: (keys, flags = []) =>
+    startWithConfig('ssserver', (address) => ({ servers: [serverFields(address, rustKeyFields(keys))] }), [
+      ...flags,
+      '-c',
+    ]),
 
   outline(keys) {
     const service = ({ host, port }) => ({
