@@ -177,7 +177,9 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
   private read(): void {
     const scratch = borrowScratch();
     try {
-      for (let i = 0; i < READS_IN_A_TURN && this.reading && this.unreadEvents; i++) this.readInto(scratch);
+      // One read of the full size is as long as the other sockets should have to wait.
+      const reads = this.readBytes > MAX_READ_BYTES / READS_IN_A_TURN ? 1 : READS_IN_A_TURN;
+      for (let i = 0; i < reads && this.reading && this.unreadEvents; i++) this.readInto(scratch);
     } finally {
       returnScratch(scratch);
     }
