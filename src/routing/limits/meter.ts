@@ -9,6 +9,8 @@ import { ThrottledPackets, ThrottledStream } from './throttled.ts';
 import { type Direction, DOWN, UP } from './usage.ts';
 
 const NO_SEATS: readonly Seat[] = [];
+/** What crosses a limit still passes, so a larger read is counted in parts. */
+const MOST_OVER_BYTES = 256 * 1024;
 
 export const overLimit = (): NetError => new NetError('EBLOCKED', 'a limit refuses this client');
 
@@ -35,6 +37,10 @@ export class Meter extends Link implements Member {
 
   get isHolding(): boolean {
     return this.conn?.isHolding ?? false;
+  }
+
+  get isLimited(): boolean {
+    return this.seats.length > 0;
   }
 
   start(conn: Metered, live: Chain<Meter>): void {
@@ -127,6 +133,20 @@ export class MeteredStream extends ThrottledStream {
   constructor(inner: Stream, meter: Meter) {
     super(inner);
     this.meter = meter;
+  }
+
+  override onData(bytes: Buffer): void {
+    if (bytes.length <= MOST_OVER_BYTES || !this.meter.isLimited) super.onData(bytes);
+    else {
+      super.onData(bytes.subarray(0, MOST_OVER_BYTES));
+      if (!this.closed) this.onData(bytes.subarray(MOST_OVER_BYTES));
+    }
+  }
+
+  protected override send(bytes: Buffer): boolean {
+    if (bytes.length <= MOST_OVER_BYTES || !this.meter.isLimited) return super.send(bytes);
+    super.send(bytes.subarray(0, MOST_OVER_BYTES));
+    return !this.closed && this.send(bytes.subarray(MOST_OVER_BYTES));
   }
 
   protected override passUp(bytes: Buffer): void {
