@@ -48,13 +48,20 @@ export interface Opening<T> {
 }
 
 /** Like `gather`, but it never rejects, loses no byte, and gives up early on a client that a site would answer. */
-export async function gatherOpening<T>(
+export function gatherOpening<T>(
   stream: Stream,
   arrival: Arrival,
   limit: number,
   parse: Parser<T>,
 ): Promise<Opening<T>> {
-  if (!arrival.fallBack) return { value: await gather(stream, limit, parse).catch(() => undefined), read: NOTHING };
+  if (arrival.fallBack) return gatherKeeping(stream, limit, parse);
+  return gather(stream, limit, parse).then(opened, unopened);
+}
+
+const opened = <T>(value: T): Opening<T> => ({ value, read: NOTHING });
+const unopened = (): Opening<never> => ({ value: undefined, read: NOTHING });
+
+async function gatherKeeping<T>(stream: Stream, limit: number, parse: Parser<T>): Promise<Opening<T>> {
   let timer: NodeJS.Timeout | undefined;
   let read: Buffer = NOTHING;
   let isOver = false;

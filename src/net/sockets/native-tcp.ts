@@ -33,6 +33,7 @@ import {
   type Watcher,
   WRITABLE,
   watch,
+  watchWrites,
 } from './poller.ts';
 import { KEEP_ALIVE_SECONDS, LISTEN_BACKLOG, type Listener, type SocketOptions, type TcpStream } from './types.ts';
 
@@ -84,12 +85,15 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
   private readBytes = LEAST_READ_BYTES;
   private unsent: Buffer[] | undefined;
   private endsWhenSent = false;
+  /** An accepted socket is spared those events until a write falls short, which for most is never. */
+  private watchesWrites: boolean;
 
-  constructor(fd: number, remote: Address) {
+  constructor(fd: number, remote: Address, isDialled: boolean) {
     super();
     this.fd = fd;
     this.remote = remote;
-    watch(this, true);
+    this.watchesWrites = isDialled;
+    watch(this, isDialled);
   }
 
   get local(): Address {
@@ -142,7 +146,9 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
     if (this.writesBeforeNoDelay > 0 && --this.writesBeforeNoDelay === 0) setOption(this.fd, 'TCP_NODELAY', 1);
     const sent = this.writeSome(bytes);
     if (sent === bytes.length) return true;
-    if (!this.closed) this.unsent = [Buffer.from(bytes.subarray(sent))];
+    if (this.closed) return false;
+    this.unsent = [Buffer.from(bytes.subarray(sent))];
+    if (!this.watchesWrites) this.watchWrites();
     return false;
   }
 
@@ -166,6 +172,12 @@ class NativeTcp extends Stream implements TcpStream, Watcher {
     if (this.youth) young.remove(this.youth);
     closeWatched(this, error !== undefined);
     this.settle(error);
+  }
+
+  private watchWrites(): void {
+    this.watchesWrites = true;
+    const status = watchWrites(this);
+    if (status < 0) this.abort(systemError(status, 'epoll_ctl'));
   }
 
   private settle(error: Error | undefined): void {
@@ -237,7 +249,7 @@ export function connectTcp(to: Address, options: SocketOptions, cancellation?: C
       if (sendsAtOnce && options.fastOpen) setOption(fd, 'TCP_FASTOPEN_CONNECT', 1);
       else if (options.joinsLastAck && !mptcp) setOption(fd, 'TCP_QUICKACK', 0);
       const isPutOff = check(calls.connect(fd, family, to.host, to.port), 'connect') === 0;
-      const socket = new NativeTcp(fd, to);
+      const socket = new NativeTcp(fd, to, true);
       socket.isHandshaking = isPutOff;
       return socket;
     });
@@ -291,7 +303,7 @@ export class NativeListener implements Listener, Watcher {
 
   private adopt(fd: number): TcpStream {
     try {
-      return new NativeTcp(fd, readEndpoint(endpoint));
+      return new NativeTcp(fd, readEndpoint(endpoint), false);
     } catch (error) {
       calls.close(fd, 1);
       throw error;

@@ -57,6 +57,11 @@ export function watch(watcher: Watcher, writes: boolean): void {
   socketOpened();
 }
 
+/** For one that is watched without. Returns as a system call does. */
+export function watchWrites({ fd }: Watcher): number {
+  return calls.watch(fd, serials[fd] as number, 1);
+}
+
 /** Harmless when repeated. */
 export function closeWatched(watcher: Watcher, reset = false): void {
   if (watchers[watcher.fd] !== watcher) return;
