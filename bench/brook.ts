@@ -7,7 +7,7 @@ import { BROOK, startBrook } from '../test/peers/brook.ts';
 import { nextAddress, requireNamespace, startListener } from '../test/peers/process.ts';
 import { startTarget } from './load.ts';
 import { figure, median, table } from './report.ts';
-import { measure, ROWS } from './workloads.ts';
+import { measure, WORK } from './workloads.ts';
 
 const WINNOW = fileURLToPath(new URL('../bin/winnow.js', import.meta.url));
 const PASSWORD = 'a password for the benchmark';
@@ -52,7 +52,7 @@ for (const row of [...BYTE_ROWS, 'udp']) {
   await measure(row, { names: NAMES, rounds, scale: quick ? 0.5 : 1, start, record });
   const [ours, theirs] = NAMES.map((name) => median(samples[name]));
   const verdict = BYTE_ROWS.includes(row) ? `1x Brook: ${theirs >= ours ? 'holds' : 'MISSED'}` : '';
-  rows.push([ROWS[row].title, figure(ours), `${figure(theirs)} (${figure(theirs / ours)}x)`, verdict]);
+  rows.push([WORK[row].title, figure(ours), `${figure(theirs)} (${figure(theirs / ours)}x)`, verdict]);
   console.error(rows.at(-1).join('  '));
 }
 

@@ -1,12 +1,11 @@
 // What a redirecting client costs in CPU: winnow's and libev's ss-redir in turn, with the same flags, server and load.
-import { writeFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
-import { findProgram, nextAddress, requireNamespace, run, startListener } from '../test/peers/process.ts';
+import { findProgram, nextAddress, run, startListener } from '../test/peers/process.ts';
 import { startTarget } from './load.ts';
 import { figure, median, table } from './report.ts';
-import { measure, ROWS } from './workloads.ts';
+import { measure, prepareNamespace, WORK } from './workloads.ts';
 
 const WINNOW = fileURLToPath(new URL('../bin/winnow.js', import.meta.url));
 const NAMES = ['winnow', 'libev'];
@@ -37,9 +36,7 @@ async function start(name, method) {
   return { pid: client.pid, entry, stop: () => client.stop().then(server.stop) };
 }
 
-requireNamespace();
-// As in server.ts: closed connections must not use up the ports.
-writeFileSync('/proc/sys/net/ipv4/tcp_max_tw_buckets', '0');
+prepareNamespace();
 await run('nft', ['add table ip bench; add chain ip bench output { type nat hook output priority -1; }']);
 
 const rounds = quick ? 1 : 3;
@@ -52,7 +49,7 @@ for (const method of ['aes-256-gcm', 'chacha20-ietf-poly1305']) {
     await measure(row, { names: NAMES, rounds, scale: quick ? 0.5 : 1, start: (name) => start(name, method), record });
     const [ours, theirs] = NAMES.map((name) => median(samples[name]));
     const verdict = BYTE_ROWS.includes(row) ? `1x libev: ${theirs >= ours ? 'holds' : 'MISSED'}` : '';
-    rows.push([ROWS[row].title, figure(ours), `${figure(theirs)} (${figure(theirs / ours)}x)`, verdict]);
+    rows.push([WORK[row].title, figure(ours), `${figure(theirs)} (${figure(theirs / ours)}x)`, verdict]);
     console.error(method, rows.at(-1).join('  '));
   }
   tables.push(table([[method, ...NAMES, 'target'], ...rows]));

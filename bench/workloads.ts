@@ -1,91 +1,122 @@
-// The rows of the server benchmark, and how each is measured.
+// The loads whose CPU cost is measured, and how contenders take turns under one.
+import { writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { connectAndClose, connectAndHold, download, roundTrips, upload } from './load.ts';
+import { requireNamespace } from '../test/peers/process.ts';
+import { connectAndClose, openFlows, openStreams } from './load.ts';
 import { inTurn } from './report.ts';
-import { cpuSeconds, residentKiB } from './usage.ts';
+import { cpuSeconds } from './usage.ts';
 
-const GiB = 2 ** 30;
-const IDLE_CONNECTIONS = 4000;
-const SETTLE_MS = 500;
+const MiB = 2 ** 20;
+const SAMPLE_SECONDS = 0.35;
+const CONNECTIONS_PER_STEP = 200;
+const ROUND_TRIPS_PER_STEP = 1000;
 
-/** A sample runs `amount` of the load and is scaled to `unit`. `times` is the least advantage we aim for. */
-const bytes = (title, move, streams) => ({
-  title: `CPU s per GiB ${title}`,
-  load: (entry, amount) => move(entry, amount, streams),
-  unit: GiB,
-  amount: GiB / 2,
-  times: 1.25,
+const counted = (count, noun) => `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
+
+// `open(entry)` gives `{step, close}`. A step is the same for every contender, and returns its size in the title's unit.
+// Streams and flows stay open through all the rounds, so no sample pays for making them.
+
+export const bytes = (way, count, bytesPerStep = Math.max(32 * MiB, (count * MiB) / 2)) => ({
+  title: `CPU s per GiB ${way}, ${counted(count, 'stream')}`,
+  warmUpSeconds: 0.5,
+  async open(entry) {
+    const { exchange, close } = await openStreams(entry, count);
+    const each = Math.ceil(bytesPerStep / count);
+    const sizes = way === 'up' ? [each, 1] : [1, each];
+    return { step: () => exchange(...sizes).then(() => (each * count) / (1024 * MiB)), close };
+  },
 });
-const udp = (title, flows) => ({
-  title: `CPU s per 100,000 UDP round trips, ${title}`,
-  load: (entry, amount) => roundTrips(entry, amount, flows),
-  unit: 1e5,
-  amount: 3e4,
-  times: 1.25,
+
+export const udp = (count) => ({
+  title: `CPU s per 100,000 UDP round trips, ${counted(count, 'flow')}`,
+  warmUpSeconds: 1,
+  async open(entry) {
+    const { roundTrips, close } = await openFlows(entry, count);
+    const step = () => roundTrips(ROUND_TRIPS_PER_STEP).then(() => ROUND_TRIPS_PER_STEP / 1e5);
+    try {
+      for (let used = 0; used < count; used += ROUND_TRIPS_PER_STEP) await step();
+    } catch (error) {
+      close();
+      throw error;
+    }
+    return { step, close };
+  },
 });
-const CPU_ROWS = {
-  down: bytes('down, 1 stream', download, 1),
-  up: bytes('up, 1 stream', upload, 1),
-  down100: bytes('down, 100 streams', download, 100),
-  up100: bytes('up, 100 streams', upload, 100),
-  connections: { title: 'CPU s per 10,000 connections', load: connectAndClose, unit: 1e4, amount: 1e4, times: 1 },
-  udp: udp('1 flow', 1),
-  udp1000: udp('1,000 flows', 1000),
+
+export const WORK = {
+  down: bytes('down', 1),
+  up: bytes('up', 1),
+  down100: bytes('down', 100),
+  up100: bytes('up', 100),
+  connections: {
+    title: 'CPU s per 10,000 connections',
+    warmUpSeconds: 3,
+    open: async (entry) => ({
+      step: () => connectAndClose(entry, CONNECTIONS_PER_STEP).then(() => CONNECTIONS_PER_STEP / 1e4),
+      close() {},
+    }),
+  },
+  udp: udp(1),
+  udp1000: udp(1000),
 };
 
-export const ROWS = {
-  ...CPU_ROWS,
-  rest: { title: 'MiB at rest', under: 80 },
-  idle: { title: 'KiB per idle connection', under: 16 },
-};
-
-export const WORKLOADS = [...Object.keys(CPU_ROWS), 'memory'];
+/**
+ * Thousands of closed connections to one target would use up the ports, and `connect` would then spend its time in
+ * search of a free one, at the cost of whichever server came next. The settings are the namespace's own.
+ */
+export function prepareNamespace() {
+  requireNamespace();
+  writeFileSync('/proc/sys/net/ipv4/tcp_max_tw_buckets', '0');
+  writeFileSync('/proc/sys/net/ipv4/ip_local_port_range', '12000 65000');
+}
 
 /** Closing connections costs CPU after the load has seen its last byte. */
 async function cpuOnceQuiet(pid) {
   let seconds = cpuSeconds(pid);
-  for (let tries = 0; tries < 50; tries++) {
+  for (let tries = 0; tries < 20; tries++) {
     const earlier = seconds;
-    await sleep(20);
+    await sleep(10);
     seconds = cpuSeconds(pid);
     if (seconds - earlier < 0.001) break;
   }
   return seconds;
 }
 
-/** One process of each server lasts through all the rounds of a workload, as a real one would. */
-async function measureCpu(row, { names, rounds, scale, start, record }) {
-  const { load, unit, amount } = CPU_ROWS[row];
+/** At least one step. Returns the work done. */
+async function stepFor(load, seconds) {
+  const end = performance.now() + 1000 * seconds;
+  let done = 0;
+  do done += await load.step();
+  while (performance.now() < end);
+  return done;
+}
+
+/**
+ * `paths` is `{name: {pid, entry, warmsUp}}`. `record(name, cost)` takes each sample. `attempt(name, job)` runs
+ * whatever may fail, so that the caller chooses whether the others go on.
+ */
+export async function measureCpu(work, paths, { rounds, scale, record, attempt = (_, job) => job() }) {
+  const loads = {};
+  for (const [name, { entry, warmsUp }] of Object.entries(paths)) {
+    await attempt(name, async () => {
+      loads[name] = await work.open(entry);
+      await stepFor(loads[name], warmsUp ? work.warmUpSeconds * Math.min(1, 2 * scale) : 0);
+    });
+  }
+  for (const name of inTurn(Object.keys(loads), rounds)) {
+    await attempt(name, async () => {
+      const before = await cpuOnceQuiet(paths[name].pid);
+      const done = await stepFor(loads[name], SAMPLE_SECONDS * scale);
+      record(name, ((await cpuOnceQuiet(paths[name].pid)) - before) / done);
+    });
+  }
+  for (const load of Object.values(loads)) load.close();
+}
+
+/** For a benchmark of a few rows: new processes for each, and long samples. `start(name)` gives `{pid, entry, stop}`. */
+export async function measure(row, { names, rounds, scale, start, record }) {
   const paths = {};
-  for (const name of names) {
-    paths[name] = await start(name);
-    await load(paths[name].entry, amount);
-  }
-  for (const name of inTurn(names, rounds)) {
-    const { pid, entry } = paths[name];
-    const before = await cpuOnceQuiet(pid);
-    await load(entry, amount * scale);
-    record(row, name, (((await cpuOnceQuiet(pid)) - before) * unit) / (amount * scale));
-  }
+  for (const name of names) paths[name] = { ...(await start(name)), warmsUp: true };
+  await measureCpu(WORK[row], paths, { rounds, scale: 4 * scale, record: (name, cost) => record(row, name, cost) });
   for (const path of Object.values(paths)) await path.stop();
 }
-
-/** Each sample has a new process, since memory freed by an earlier load would hide what the connections take. */
-async function measureMemory({ names, rounds, start, record }) {
-  for (const name of inTurn(names, rounds)) {
-    const { pid, entry, stop } = await start(name);
-    await connectAndClose(entry, 1);
-    await sleep(SETTLE_MS);
-    const atRest = residentKiB(pid);
-    const sockets = await connectAndHold(entry, IDLE_CONNECTIONS);
-    await sleep(SETTLE_MS);
-    record('rest', name, atRest / 1024);
-    record('idle', name, (residentKiB(pid) - atRest) / IDLE_CONNECTIONS);
-    if (sockets.some((socket) => socket.destroyed)) throw new Error(`${name} closed idle connections`);
-    for (const socket of sockets) socket.destroy();
-    await stop();
-  }
-}
-
-/** `plan.start(name)` gives `{pid, entry, stop}`, and `plan.record(row, name, value)` takes each sample. */
-export const measure = (workload, plan) => (workload === 'memory' ? measureMemory(plan) : measureCpu(workload, plan));

@@ -5,8 +5,8 @@ set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
 debian_tools=(chromium curl dnsmasq-base dnsutils iperf3 iproute2 iputils-ping microsocks nftables openssh-client pebble socat systemd tcpdump)
-# Installing libev, nginx, sshd or Unbound would start a server, and libev's plugins depend on it. So these are only unpacked.
-debian_unpacked=(nginx openssh-server shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound)
+# Installing libev, nginx, sshd, Unbound or v2ray would start a server, and libev's plugins depend on it. So these are only unpacked.
+debian_unpacked=(nginx openssh-server shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound v2ray)
 outline_module=github.com/Jigsaw-Code/outline-ss-server
 outline_version=v1.9.2
 blinksocks_version=3.3.0
@@ -36,7 +36,7 @@ has_debian_tools() {
 
 install_debian() {
   need apt-get shadowsocks-libev
-  if has_debian_tools && [[ -x $cache/bin/nginx && -x $cache/bin/sshd && -x $cache/bin/unbound ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
+  if has_debian_tools && [[ -x $cache/bin/nginx && -x $cache/bin/sshd && -x $cache/bin/unbound && -x $cache/bin/v2ray ]] && "$cache/bin/ss-server" -h &>/dev/null; then return; fi
   apt_as_root update
   has_debian_tools || apt_as_root install "${debian_tools[@]}"
   apt-get -qq download "${debian_unpacked[@]}"

@@ -75,6 +75,27 @@ export const servers = {
   },
 };
 
+function startV2ray(inbound, outbound) {
+  const configFor = ({ host, port }) => ({
+    log: { access: 'none', loglevel: 'error' },
+    inbounds: [{ listen: host, port, ...inbound }],
+    outbounds: [outbound],
+  });
+  return startWithConfig('v2ray', configFor, ['-config']);
+}
+
+/** Only the benchmark runs it. Its client is a SOCKS5 proxy. */
+export const v2ray = {
+  methods: COMMON_METHODS,
+  server: (key) =>
+    startV2ray({ protocol: 'shadowsocks', settings: { ...key, network: 'tcp,udp' } }, { protocol: 'freedom' }),
+  client: ({ host, port }, key) =>
+    startV2ray(
+      { protocol: 'socks', settings: { udp: true } },
+      { protocol: 'shadowsocks', settings: { servers: [{ address: host, port, ...key }] } },
+    ),
+};
+
 /** Each is a SOCKS5 proxy through `server`, or with a `target` a fixed tunnel to it. */
 export const clients = {
   libev: (server, key, target?) =>
@@ -84,11 +105,15 @@ export const clients = {
       ...(target && { tunnel_address: `${target.host}:${target.port}` }),
     })),
 
-  rust(server, key, target?) {
+  rust(server, key, target?, flags = []) {
     const tunnel = target && { protocol: 'tunnel', forward_address: target.host, forward_port: target.port };
-    return startWithConfig('sslocal', (address) => ({
-      servers: [serverFields(server, key)],
-      locals: [{ ...localFields(address), ...tunnel }],
-    }));
+    return startWithConfig(
+      'sslocal',
+      (address) => ({
+        servers: [serverFields(server, key)],
+        locals: [{ ...localFields(address), ...tunnel }],
+      }),
+      [...flags, '-c'],
+    );
   },
 };
