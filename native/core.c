@@ -68,7 +68,7 @@ NAPI_MODULE_INIT() {
     return NULL;
   }
   const Export *groups[] = {AEAD_EXPORTS, DERIVE_EXPORTS, PACE_EXPORTS, PACE_LINK_EXPORTS, POLL_EXPORTS, SOCKET_EXPORTS,
-                            THREAD_EXPORTS, TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS};
+                            THREAD_EXPORTS, TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS, BATCH_EXPORTS};
   for (size_t i = 0; i < sizeof groups / sizeof *groups; i++) {
     for (const Export *entry = groups[i]; entry->name; entry++) {
       napi_value function;

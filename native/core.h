@@ -59,6 +59,7 @@ typedef struct {
 
 extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], PACE_LINK_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[],
     THREAD_EXPORTS[], TUN_EXPORTS[], TRANSPARENT_EXPORTS[], UNIX_EXPORTS[];
+extern const Export BATCH_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
 State *arg_state(Call *call, int index);

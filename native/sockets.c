@@ -29,6 +29,7 @@ static const int OPTIONS[][2] = {
     {SOL_SOCKET, SO_TIMESTAMPNS},
     {IPPROTO_IP, IP_TRANSPARENT}, {IPPROTO_IPV6, IPV6_TRANSPARENT}, {IPPROTO_IP, IP_RECVORIGDSTADDR},
     {IPPROTO_IPV6, IPV6_RECVORIGDSTADDR}, {IPPROTO_IPV6, IPV6_CHECKSUM}, {SOL_SOCKET, SO_REUSEPORT},
+    {IPPROTO_UDP, UDP_SEGMENT},
 };
 
 napi_value return_status(Call *call, ssize_t status) { return return_int(call, status < 0 ? -errno : status); }

@@ -43,6 +43,8 @@ interface SocketCalls {
   receiveDatagrams(fd: number, slots: Buffer, records: Buffer): number;
   /** An empty `source` leaves the choice to the kernel. */
   sendDatagram(fd: number, family: Family, host: string, port: number, bytes: Buffer, source: string): number;
+  /** Sends `count` parcels, whose bytes lie end to end in `contents`. Marks those that fail, and returns how many. */
+  sendDatagrams(parcels: Int32Array, count: number, contents: Buffer, segments: Flag): number;
 
   /** This thread's own descriptor for another thread's socket. */
   borrow(fd: number): number;
@@ -84,6 +86,7 @@ const OPTIONS = [
   'IPV6_RECVORIGDSTADDR',
   'IPV6_CHECKSUM',
   'SO_REUSEPORT',
+  'UDP_SEGMENT',
 ] as const;
 
 export const WOULD_BLOCK = -constants.errno.EAGAIN;
@@ -153,4 +156,9 @@ export function readEndpoint(bytes: Buffer): Address {
 
 export function localAddress(fd: number): Address {
   return calls.localAddress(fd, endpoint) < 0 ? { host: '::', port: 0 } : readEndpoint(endpoint);
+}
+
+/** Whether the kernel can cut a train into datagrams. One before Linux 4.18 would send it whole. */
+export function trySegmenting(fd: number): boolean {
+  return calls.setOption(fd, OPTIONS.indexOf('UDP_SEGMENT'), 0) === 0;
 }

@@ -14,10 +14,11 @@ import {
   steer,
   withNewSocket,
 } from './calls.ts';
+import { emptyOutbox, openOutbox, post, type Sender } from './outbox.ts';
 import { askForTurn, closeWatched, type Watcher, watch } from './poller.ts';
 import { ANY_PORT, SERVING_BUFFER_BYTES, type SocketOptions, type UdpSocket } from './types.ts';
 
-const BATCH = 16;
+const BATCH = 32;
 const SLOT_BYTES = 65_536;
 const RECORD_BYTES = 38;
 
@@ -29,20 +30,25 @@ function choosesSource(at: Address, options: SocketOptions): boolean {
   return options.transparent === true || (options.serving === true && isUnspecified(at.host));
 }
 
-export class NativeUdp implements UdpSocket, Watcher {
+export class NativeUdp implements UdpSocket, Watcher, Sender {
   readonly fd: number;
   awaitsTurn = false;
   readonly local: Address;
-  private readonly family: Family;
+  readonly family: Family;
+  readonly readsDatagrams = true;
+  private readonly isServing: boolean;
   private readonly choosesSource: boolean;
   private handler: PacketHandler | undefined;
   private beforeClose: Set<() => void> | undefined;
+  /** Where the last datagram went, unless the kernel refused it. */
+  private reached: Address | undefined;
   private closed = false;
 
   constructor(fd: number, at: Address, options: SocketOptions) {
     this.fd = fd;
     this.family = familyOf(at.host);
     this.choosesSource = choosesSource(at, options);
+    this.isServing = options.serving === true && !options.transparent;
     this.local = localAddress(fd);
     watch(this, false);
   }
@@ -53,11 +59,21 @@ export class NativeUdp implements UdpSocket, Watcher {
 
   send(bytes: Buffer, to: Peer): boolean {
     if (this.closed) return false;
-    return calls.sendDatagram(this.fd, this.family, to.host, to.port, bytes, this.sourceFor(to)) >= 0;
+    const source = this.sourceFor(to);
+    if (this.expectsToReach(to) && post(this, bytes, to, source)) return true;
+    emptyOutbox();
+    const isSent = calls.sendDatagram(this.fd, this.family, to.host, to.port, bytes, source) >= 0;
+    this.reached = isSent ? to : undefined;
+    return isSent;
+  }
+
+  onRefused(): void {
+    this.reached = undefined;
   }
 
   outletTo(to: Peer): Outlet | undefined {
     if (this.closed) return undefined;
+    emptyOutbox();
     this.beforeClose ??= new Set();
     const { fd, family, beforeClose } = this;
     return { fd, family, host: to.host, port: to.port, source: this.sourceFor(to), beforeClose };
@@ -65,6 +81,7 @@ export class NativeUdp implements UdpSocket, Watcher {
 
   close(): void {
     this.closed = true;
+    emptyOutbox();
     if (this.beforeClose) for (const stop of this.beforeClose) stop();
     closeWatched(this);
   }
@@ -72,6 +89,7 @@ export class NativeUdp implements UdpSocket, Watcher {
   onEvents(): void {
     const count = calls.receiveDatagrams(this.fd, slots, records);
     if (count === BATCH) askForTurn(this);
+    if (count > 1) openOutbox();
     for (let i = 0; i < count && !this.closed; i++) {
       const at = i * RECORD_BYTES;
       const from = {
@@ -88,6 +106,16 @@ export class NativeUdp implements UdpSocket, Watcher {
 
   /** The rest of that batch is lost, as datagrams may be, and the socket goes on. */
   onFault(): void {}
+
+  /**
+   * The outbox learns of a refusal too late to tell the caller, so it gets only what should pass: a datagram that goes
+   * the way of the last, or a server's reply to where one came from.
+   */
+  private expectsToReach(to: Peer): boolean {
+    const { reached } = this;
+    if (!reached) return false;
+    return (this.isServing && to.localHost !== undefined) || (reached.port === to.port && reached.host === to.host);
+  }
 
   private sourceFor(to: Peer): string {
     return (this.choosesSource && to.localHost) || '';

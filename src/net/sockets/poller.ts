@@ -3,6 +3,7 @@
 import { asError } from '../../base/errors.ts';
 import { calls, check } from './calls.ts';
 import { socketClosed, socketOpened } from './descriptors.ts';
+import { closeOutbox, openOutbox } from './outbox.ts';
 
 export const READABLE = 1;
 export const WRITABLE = 2;
@@ -14,6 +15,8 @@ export interface Watcher {
   readonly fd: number;
   /** Kept by `askForTurn`. */
   awaitsTurn: boolean;
+  /** Its turn is short, so the outbox may stay open through it. */
+  readonly readsDatagrams?: boolean;
   onEvents(flags: number): void;
   /** A handler threw. */
   onFault(error: Error): void;
@@ -28,7 +31,9 @@ let watching = 0;
 let started = false;
 let waiting: Watcher[] = [];
 
-function notify(watcher: Watcher, flags: number): void {
+function notify(watcher: Watcher, flags: number, isOneOfSeveral: boolean): void {
+  if (!watcher.readsDatagrams) closeOutbox();
+  else if (isOneOfSeveral) openOutbox();
   try {
     watcher.onEvents(flags);
   } catch (error) {
@@ -41,8 +46,9 @@ function dispatch(): void {
   for (let at = 0; at < end; at += 3) {
     const fd = events[at] as number;
     const watcher = watchers[fd];
-    if (watcher && serials[fd] === events[at + 1]) notify(watcher, events[at + 2] as number);
+    if (watcher && serials[fd] === events[at + 1]) notify(watcher, events[at + 2] as number, end > 3);
   }
+  closeOutbox();
 }
 
 export function watch(watcher: Watcher, writes: boolean): void {
@@ -76,8 +82,9 @@ function giveTurns(): void {
   waiting = [];
   for (const watcher of due) {
     watcher.awaitsTurn = false;
-    if (watchers[watcher.fd] === watcher) notify(watcher, 0);
+    if (watchers[watcher.fd] === watcher) notify(watcher, 0, due.length > 1);
   }
+  closeOutbox();
 }
 
 /** Calls `onEvents` with no flags, once the other sockets have had their turn. */
