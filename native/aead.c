@@ -19,7 +19,7 @@ static EVP_CIPHER_CTX *context_for(Core *core, int cipher) {
 }
 
 // Seals or opens `length` bytes of plaintext and steps the nonce. `keyed`: the previous operation was of this call.
-static bool transform(Core *core, State *state, bool keyed, int sealing, const uint8_t *in, int length, uint8_t *out) {
+bool transform(Core *core, State *state, bool keyed, int sealing, const uint8_t *in, int length, uint8_t *out) {
   EVP_CIPHER_CTX *context = context_for(core, state->cipher);
   const uint8_t *key = keyed ? NULL : state->key, *nonce = state->nonce;
   uint8_t subkey[32], short_nonce[12] = {0};

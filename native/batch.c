@@ -59,6 +59,13 @@ static bool may_join(const Train *train, const Parcel *next) {
          train->bytes.iov_len + next->length <= MAX_TRAIN_BYTES && !memcmp(train->first, next, offsetof(Parcel, length));
 }
 
+// Returns how many went, or -1. sendto has no header to copy in.
+static int send_run(int fd, struct mmsghdr *messages, size_t count) {
+  struct msghdr *only = &messages->msg_hdr;
+  if (count > 1 || only->msg_controllen > 0) return sendmmsg(fd, messages, count, 0);
+  return sendto(fd, only->msg_iov->iov_base, only->msg_iov->iov_len, 0, only->msg_name, only->msg_namelen) < 0 ? -1 : 1;
+}
+
 // Returns how many failed.
 static int send_parcels(Parcel *parcels, size_t count, uint8_t *bytes, bool joins) {
   Train trains[MAX_PARCELS];
@@ -79,7 +86,7 @@ static int send_parcels(Parcel *parcels, size_t count, uint8_t *bytes, bool join
     Train *train = &trains[at];
     size_t run = 1;
     while (at + run < used && train[run].first->fd == train->first->fd) run++;
-    int sent = sendmmsg(train->first->fd, messages + at, run, 0);
+    int sent = send_run(train->first->fd, messages + at, run);
     at += sent > 0 ? sent : 1;
     if (sent > 0) continue;
     // Some devices take no trains, and none takes one whose datagrams would have to be fragmented.

@@ -56,7 +56,7 @@ static void free_core(napi_env env, void *data, void *hint) {
   // After the cleanup hooks, so the pacing thread no longer writes to any of them.
   let_all_go(core);
   for (int i = 0; i < CIPHER_COUNT; i++) EVP_CIPHER_CTX_free(core->aead[i]);
-  for (int i = 0; i < 2; i++) EVP_CIPHER_CTX_free(core->ecb[i]);
+  for (int i = 0; i < 4; i++) EVP_CIPHER_CTX_free(core->ecb[i].context);
   free(core);
 }
 
@@ -68,7 +68,8 @@ NAPI_MODULE_INIT() {
     return NULL;
   }
   const Export *groups[] = {AEAD_EXPORTS, DERIVE_EXPORTS, PACE_EXPORTS, PACE_LINK_EXPORTS, POLL_EXPORTS, SOCKET_EXPORTS,
-                            THREAD_EXPORTS, TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS, BATCH_EXPORTS};
+                            THREAD_EXPORTS, TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS, BATCH_EXPORTS,
+                            DATAGRAM_EXPORTS};
   for (size_t i = 0; i < sizeof groups / sizeof *groups; i++) {
     for (const Export *entry = groups[i]; entry->name; entry++) {
       napi_value function;

@@ -20,9 +20,16 @@ enum { TAG_BYTES = 16 };
 typedef struct Poller Poller;
 typedef struct Pacer Pacer;
 
+// Every datagram of a client comes with the same key, so its schedule is kept.
+typedef struct {
+  EVP_CIPHER_CTX *context;
+  uint8_t key[32];
+  bool is_keyed;
+} BlockCipher;
+
 typedef struct {
   EVP_CIPHER_CTX *aead[CIPHER_COUNT];  // made on first use, and given a key by every call
-  EVP_CIPHER_CTX *ecb[2];
+  BlockCipher ecb[4];  // by key size and direction
   Poller *poller;
   Pacer *pacer;
   uint8_t *held;  // by descriptor: OWNED, BORROWED, or 0 for one that is not this thread's
@@ -59,7 +66,7 @@ typedef struct {
 
 extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], PACE_LINK_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[],
     THREAD_EXPORTS[], TUN_EXPORTS[], TRANSPARENT_EXPORTS[], UNIX_EXPORTS[];
-extern const Export BATCH_EXPORTS[];
+extern const Export BATCH_EXPORTS[], DATAGRAM_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
 State *arg_state(Call *call, int index);
@@ -79,6 +86,7 @@ void let_all_go(Core *core);
 #define REQUIRE(call, condition) \
   if ((call)->bad || !(condition)) return throw_error(call, "wrong arguments for the native core")
 
+bool transform(Core *core, State *state, bool keyed, int sealing, const uint8_t *in, int length, uint8_t *out);
 // Writes seal(length) ‖ seal(plain). `keyed`: the last use of `core` was with this state.
 bool seal_chunk(Core *core, State *state, bool keyed, const uint8_t *plain, int length, uint8_t *out);
 

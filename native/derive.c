@@ -174,14 +174,14 @@ static napi_value js_hmac_sha1(Call *call) {
 static napi_value aes_block(Call *call, int encrypt) {
   Bytes key = arg_bytes(call, 0), in = arg_bytes(call, 1), out = arg_bytes(call, 2);
   REQUIRE(call, (key.length == 16 || key.length == 32) && in.length >= 16 && out.length >= 16);
-  EVP_CIPHER_CTX **slot = &call->core->ecb[key.length == 32];
-  const EVP_CIPHER *cipher = *slot ? NULL : key.length == 32 ? EVP_aes_256_ecb() : EVP_aes_128_ecb();
-  if (!*slot) *slot = EVP_CIPHER_CTX_new();
-  if (!*slot || !EVP_CipherInit_ex(*slot, cipher, NULL, key.data, NULL, encrypt) ||
-      EVP_Cipher(*slot, out.data, in.data, 16) <= 0) {
-    return throw_error(call, "AES failed");
+  BlockCipher *ecb = &call->core->ecb[2 * (key.length == 32) + encrypt];
+  if (!ecb->is_keyed || CRYPTO_memcmp(ecb->key, key.data, key.length) != 0) {
+    const EVP_CIPHER *cipher = ecb->is_keyed ? NULL : key.length == 32 ? EVP_aes_256_ecb() : EVP_aes_128_ecb();
+    if (!ecb->context) ecb->context = EVP_CIPHER_CTX_new();
+    ecb->is_keyed = ecb->context && EVP_CipherInit_ex(ecb->context, cipher, NULL, key.data, NULL, encrypt);
+    memcpy(ecb->key, key.data, key.length);
   }
-  return NULL;
+  return ecb->is_keyed && EVP_Cipher(ecb->context, out.data, in.data, 16) > 0 ? NULL : throw_error(call, "AES failed");
 }
 
 static napi_value js_encrypt_block(Call *call) { return aes_block(call, 1); }

@@ -115,9 +115,23 @@ function findKey(table: Buffer, order: Uint32Array, bytes: Buffer, tried: number
   return -1;
 }
 
+function saltedState(master: Buffer, salt: Buffer): Buffer {
+  const state = Buffer.alloc(STATE.bytes);
+  state[STATE.cipher] = master.readUInt8(STATE.cipher);
+  hkdfSha1(master.subarray(0, salt.length), salt, SUBKEY_INFO, state);
+  return state;
+}
+
 export const portable: Primitives = {
   seal,
   open,
+  sealDatagram(state, salted, bytes, start, end) {
+    seal(salted ? saltedState(state, bytes.subarray(0, start)) : state, bytes.subarray(start, end), bytes, start);
+  },
+  openDatagram(state, salted, bytes, start, out) {
+    if (bytes.length < start + TAG_BYTES) return -1;
+    return open(salted ? saltedState(state, bytes.subarray(0, start)) : state, bytes.subarray(start), out, 0);
+  },
   sealChunks,
   openChunks,
   findKey,

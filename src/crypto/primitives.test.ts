@@ -63,6 +63,25 @@ describe.runIf(core)('the native core and the portable path give the same bytes'
     );
   });
 
+  test('datagrams, with a salt or without, and with any bit changed', () => {
+    const salted = fc.constantFrom(0, 1);
+    fc.assert(
+      fc.property(state, salted, bytesOf(fc.nat(200)), fc.nat(), (start, isSalted, bytes, bit) =>
+        expectSame((path, out) => {
+          const at = [16, 24][start[STATE.cipher]] ?? 32;
+          const end = seededBytes(bit, at).copy(out) + bytes.copy(out, at);
+          path.sealDatagram(Buffer.from(start), isSalted, out, at, end);
+          const [sealed, opened] = [out.subarray(0, end + 16), Buffer.alloc(bytes.length)];
+          const open = (wire) => path.openDatagram(Buffer.from(start), isSalted, wire, at, opened);
+          expect([open(sealed), opened]).toEqual([bytes.length, bytes]);
+          expect(open(sealed.subarray(0, bit % sealed.length))).toBe(-1);
+          sealed[isSalted ? bit % sealed.length : at + (bit % (sealed.length - at))] ^= 1 << (bit % 8);
+          expect(open(sealed)).toBe(-1);
+        }),
+      ),
+    );
+  });
+
   test('refusing a changed bit', () => {
     fc.assert(
       fc.property(state, bytesOf(fc.nat(200)), fc.nat(), (start, bytes, bit) =>

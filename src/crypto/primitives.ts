@@ -10,6 +10,12 @@ export interface Primitives {
   seal(state: Buffer, plain: Buffer, out: Buffer, at: number): number;
   /** Returns the bytes written, or -1 for a forgery. */
   open(state: Buffer, sealed: Buffer, out: Buffer, at: number): number;
+  /**
+   * These two take what follows `start`: the first seals it in place, up to `end`. With `salted`, what comes before is
+   * a salt as long as the key of `state`, from which HKDF-SHA1 gives the key to use, and `state` stays as it is.
+   */
+  sealDatagram(state: Buffer, salted: 0 | 1, bytes: Buffer, start: number, end: number): void;
+  openDatagram(state: Buffer, salted: 0 | 1, bytes: Buffer, start: number, out: Buffer): number;
   /** Writes `seal(length u16) ‖ seal(payload)` for every `most` bytes. Returns the bytes written. */
   sealChunks(state: Buffer, plain: Buffer, out: Buffer, at: number, most: number): number;
   /** Opens every whole length and payload, and sets `progress` to (consumed, produced). Returns 0 at a forgery. */

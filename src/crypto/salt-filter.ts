@@ -78,6 +78,12 @@ export class SaltFilter {
   }
 
   private knows(position: number, fingerprint: number): boolean {
+    // Read with no branch between them, the tables' cache misses overlap.
+    let occupied = 0;
+    for (let table = 0; table < GENERATIONS; table++) {
+      occupied |= this.words[HEADER_WORDS + table * this.capacity + (position & (this.capacity - 1))] as number;
+    }
+    if (occupied === 0) return false;
     for (let table = 0; table < GENERATIONS; table++) {
       if (this.words[this.slotOf(table, position, fingerprint)] === fingerprint) return true;
     }

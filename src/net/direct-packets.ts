@@ -16,15 +16,20 @@ interface Pin {
   readonly until: number;
 }
 
+type Slot = PacketConn | 'binding' | undefined;
+
 /**
  * Full-cone UDP, on one socket for each family in use. Datagrams that lack a socket or an address share one queue,
  * which is gone through whenever either arrives. So each target's stay in order, and a slow name delays no other.
  */
-export class DirectPackets implements PacketConn {
+export class DirectPackets implements PacketConn, PacketHandler {
   private readonly resolver: Resolver;
   private readonly bind: (family: Family) => Promise<PacketConn>;
   private readonly options: DialOptions;
-  private readonly sockets: Record<Family, PacketConn | 'binding' | undefined> = { 4: undefined, 6: undefined };
+  // With many flows, each object that a datagram passes is a cache miss, so what it needs is held here.
+  private readonly policy: DialOptions['permits'];
+  private socket4: Slot;
+  private socket6: Slot;
   private readonly queue = new DatagramQueue();
   private pins: BoundedMap<string, Pin> | undefined;
   private pendingNames: Set<string> | undefined;
@@ -35,6 +40,7 @@ export class DirectPackets implements PacketConn {
     this.resolver = resolver;
     this.bind = bind;
     this.options = options;
+    this.policy = options.permits;
   }
 
   attach(handler: PacketHandler): void {
@@ -46,7 +52,7 @@ export class DirectPackets implements PacketConn {
     const family = ipFamily(to.host);
     if (family === 0) return this.sendToName(bytes, to);
     if (!this.permits(to)) return false;
-    const socket = this.sockets[family];
+    const socket = this.socketOf(family);
     if (typeof socket === 'object') return socket.send(bytes, to);
     if (!socket) this.open(family);
     return this.queue.push(bytes, to);
@@ -55,7 +61,7 @@ export class DirectPackets implements PacketConn {
   outletTo(to: Address): Outlet | undefined {
     const address = { host: this.pins?.get(to.host)?.host ?? to.host, port: to.port };
     const family = ipFamily(address.host);
-    const socket = family !== 0 && this.permits(address) && this.sockets[family];
+    const socket = family !== 0 && this.permits(address) && this.socketOf(family);
     return typeof socket === 'object' ? socket.outletTo?.(address) : undefined;
   }
 
@@ -63,11 +69,30 @@ export class DirectPackets implements PacketConn {
     if (this.closed) return;
     this.closed = true;
     this.queue.take();
-    for (const socket of Object.values(this.sockets)) if (typeof socket === 'object') socket.close();
+    for (const socket of [this.socket4, this.socket6]) if (typeof socket === 'object') socket.close();
+  }
+
+  onPacket(bytes: Buffer, from: Address): void {
+    this.handler?.onPacket(bytes, from);
+  }
+
+  onClose(error?: Error): void {
+    if (this.closed) return;
+    this.close();
+    this.handler?.onClose(error);
+  }
+
+  private socketOf(family: Family): Slot {
+    return family === 4 ? this.socket4 : this.socket6;
+  }
+
+  private setSocket(family: Family, socket: Slot): void {
+    if (family === 4) this.socket4 = socket;
+    else this.socket6 = socket;
   }
 
   private permits(to: Address): boolean {
-    return this.options.permits?.(to) ?? true;
+    return this.policy?.(to) ?? true;
   }
 
   private sendToName(bytes: Buffer, to: Address): boolean {
@@ -108,37 +133,28 @@ export class DirectPackets implements PacketConn {
   }
 
   private open(family: Family): void {
-    this.sockets[family] = 'binding';
+    this.setSocket(family, 'binding');
     this.bind(family).then(
       (socket) => this.opened(family, socket),
       (error) => {
         // A machine without IPv6 still serves this client's IPv4 targets.
-        this.sockets[family] = undefined;
-        if (this.sockets[4] || this.sockets[6]) this.flush((to) => ipFamily(to.host) === family);
-        else this.fail(asError(error));
+        this.setSocket(family, undefined);
+        if (this.socket4 || this.socket6) this.flush((to) => ipFamily(to.host) === family);
+        else this.onClose(asError(error));
       },
     );
   }
 
   private opened(family: Family, socket: PacketConn): void {
-    this.sockets[family] = socket;
+    this.setSocket(family, socket);
     if (this.closed) socket.close();
     else {
-      socket.attach({
-        onPacket: (bytes, from) => this.handler?.onPacket(bytes, from),
-        onClose: (error) => this.fail(error),
-      });
+      socket.attach(this);
       this.flush(() => false);
     }
   }
 
   private flush(isHopeless: (to: Address) => boolean): void {
     for (const { bytes, to } of this.queue.take()) if (!isHopeless(to)) this.send(bytes, to);
-  }
-
-  private fail(error: Error | undefined): void {
-    if (this.closed) return;
-    this.close();
-    this.handler?.onClose(error);
   }
 }

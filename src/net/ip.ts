@@ -1,8 +1,14 @@
 import { isIPv4, isIPv6 } from 'node:net';
 
+/** Several layers ask about each datagram's target in turn. */
+let lastIpv4 = '0.0.0.0';
+
 /** 4 or 6 for an IP address in its usual notation; 0 for anything else, `0x7f.1` and `fe80::1%eth0` included. */
 export function ipFamily(host: string): 0 | 4 | 6 {
-  if (isIPv4(host)) return 4;
+  if (host === lastIpv4 || isIPv4(host)) {
+    lastIpv4 = host;
+    return 4;
+  }
   return host.includes(':') && !host.includes('%') && isIPv6(host) ? 6 : 0;
 }
 
@@ -45,8 +51,19 @@ export function ipBytes(host: string): Buffer | undefined {
   return bytes;
 }
 
+// Datagrams name the same few addresses again and again. A kept text is neither built nor hashed a second time.
+const RECENT_BITS = 10;
+const recentNumbers = new Int32Array(2 ** RECENT_BITS);
+const recentTexts = new Array<string>(2 ** RECENT_BITS).fill('0.0.0.0');
+
 export function readIpv4(bytes: Buffer, at: number): string {
-  return `${bytes[at]}.${bytes[at + 1]}.${bytes[at + 2]}.${bytes[at + 3]}`;
+  const number = bytes.readInt32BE(at);
+  const slot = Math.imul(number, 0x9e3779b1) >>> (32 - RECENT_BITS);
+  if (recentNumbers[slot] !== number) {
+    recentNumbers[slot] = number;
+    recentTexts[slot] = `${bytes[at]}.${bytes[at + 1]}.${bytes[at + 2]}.${bytes[at + 3]}`;
+  }
+  return recentTexts[slot] as string;
 }
 
 /** The text of RFC 5952, except that an IPv4-mapped address is written as the IPv4 address it stands for. */

@@ -13,11 +13,27 @@ const MAX_UNDECIDED_BYTES = 256 * 1024;
 const BYTES_OF_AN_ENTRY = 1024;
 const MAX_LOGGED_TARGETS = 64;
 
-interface Leg {
+class Leg implements PacketHandler {
   readonly way: Way;
   /** A rewritten target has a leg to itself, so that its replies can come back under the address that was asked for. */
   readonly standsFor: Address | undefined;
   readonly conn: PacketConn;
+  private readonly owner: RoutedPackets;
+
+  constructor(owner: RoutedPackets, way: Way, standsFor: Address | undefined, conn: PacketConn) {
+    this.owner = owner;
+    this.way = way;
+    this.standsFor = standsFor;
+    this.conn = conn;
+  }
+
+  onPacket(bytes: Buffer, from: Address): void {
+    this.owner.handler?.onPacket(bytes, this.standsFor ?? from);
+  }
+
+  onClose(error?: Error): void {
+    this.owner.onLegClosed(this, error);
+  }
 }
 
 export interface PacketParts {
@@ -27,11 +43,11 @@ export interface PacketParts {
 }
 
 export class RoutedPackets implements PacketConn {
+  handler: PacketHandler | undefined;
   private readonly parts: PacketParts;
   private readonly origin: Origin;
   private routes: Routes;
   private legs: Leg[] = [];
-  private handler: PacketHandler | undefined;
   private undecidedBytes = 0;
   private logged: BoundedMap<string, true> | undefined;
   private closed = false;
@@ -68,6 +84,13 @@ export class RoutedPackets implements PacketConn {
     for (const { conn } of this.legs.splice(0)) conn.close();
   }
 
+  onLegClosed(leg: Leg, error: Error | undefined): void {
+    this.legs = this.legs.filter((other) => other !== leg);
+    if (this.legs.length > 0 || this.closed) return;
+    this.close();
+    this.handler?.onClose(error);
+  }
+
   private sendBy(route: Route | undefined, bytes: Buffer, asked: Address): boolean {
     if (this.closed) return false;
     if (this.routes.logsAccess) this.logOnce(asked, route);
@@ -94,16 +117,9 @@ export class RoutedPackets implements PacketConn {
       const rewritten = this.legs.findIndex((leg) => leg.standsFor);
       this.legs.splice(Math.max(rewritten, 0), 1)[0]?.conn.close();
     }
-    this.legs.push({ way, standsFor, conn });
-    conn.attach({
-      onPacket: (bytes, from) => this.handler?.onPacket(bytes, standsFor ?? from),
-      onClose: (error) => {
-        this.legs = this.legs.filter((leg) => leg.conn !== conn);
-        if (this.legs.length > 0 || this.closed) return;
-        this.close();
-        this.handler?.onClose(error);
-      },
-    });
+    const leg = new Leg(this, way, standsFor, conn);
+    this.legs.push(leg);
+    conn.attach(leg);
     return conn;
   }
 

@@ -36,12 +36,14 @@ export class NativeUdp implements UdpSocket, Watcher, Sender {
   readonly local: Address;
   readonly family: Family;
   readonly readsDatagrams = true;
+  private readonly localHost: string;
   private readonly isServing: boolean;
   private readonly choosesSource: boolean;
   private handler: PacketHandler | undefined;
   private beforeClose: Set<() => void> | undefined;
   /** Where the last datagram went, unless the kernel refused it. */
-  private reached: Address | undefined;
+  private reachedHost: string | undefined;
+  private reachedPort = 0;
   private closed = false;
 
   constructor(fd: number, at: Address, options: SocketOptions) {
@@ -50,6 +52,7 @@ export class NativeUdp implements UdpSocket, Watcher, Sender {
     this.choosesSource = choosesSource(at, options);
     this.isServing = options.serving === true && !options.transparent;
     this.local = localAddress(fd);
+    this.localHost = this.local.host;
     watch(this, false);
   }
 
@@ -63,12 +66,13 @@ export class NativeUdp implements UdpSocket, Watcher, Sender {
     if (this.expectsToReach(to) && post(this, bytes, to, source)) return true;
     emptyOutbox();
     const isSent = calls.sendDatagram(this.fd, this.family, to.host, to.port, bytes, source) >= 0;
-    this.reached = isSent ? to : undefined;
+    this.reachedHost = isSent ? to.host : undefined;
+    this.reachedPort = to.port;
     return isSent;
   }
 
   onRefused(): void {
-    this.reached = undefined;
+    this.reachedHost = undefined;
   }
 
   outletTo(to: Peer): Outlet | undefined {
@@ -95,7 +99,7 @@ export class NativeUdp implements UdpSocket, Watcher, Sender {
       const from = {
         host: readIpv6(records, at),
         port: records.readUInt16BE(at + 16),
-        localHost: this.choosesSource ? readIpv6(records, at + 18) : this.local.host,
+        localHost: this.choosesSource ? readIpv6(records, at + 18) : this.localHost,
         localPort: records.readUInt16BE(at + 34) || undefined,
       };
       const bytes = slots.subarray(i * SLOT_BYTES, i * SLOT_BYTES + records.readUInt16BE(at + 36));
@@ -112,9 +116,10 @@ export class NativeUdp implements UdpSocket, Watcher, Sender {
    * the way of the last, or a server's reply to where one came from.
    */
   private expectsToReach(to: Peer): boolean {
-    const { reached } = this;
-    if (!reached) return false;
-    return (this.isServing && to.localHost !== undefined) || (reached.port === to.port && reached.host === to.host);
+    if (this.reachedHost === undefined) return false;
+    return (
+      (this.isServing && to.localHost !== undefined) || (this.reachedPort === to.port && this.reachedHost === to.host)
+    );
   }
 
   private sourceFor(to: Peer): string {

@@ -11,7 +11,17 @@ const MAX_PARCELS = 64;
 const MAX_PARCEL_BYTES = 1500;
 const MAX_REMEMBERED_HOSTS = 4096;
 /** Offsets in words. */
-const PARCEL = { fd: 0, family: 1, port: 2, hasSource: 3, to: 4, source: 8, length: 12, failed: 13, words: 14 } as const;
+const PARCEL = {
+  fd: 0,
+  family: 1,
+  port: 2,
+  hasSource: 3,
+  to: 4,
+  source: 8,
+  length: 12,
+  failed: 13,
+  words: 14,
+} as const;
 
 export interface Sender {
   readonly fd: number;
@@ -45,7 +55,10 @@ function ipFor(family: Family, host: string): Ip | undefined {
   if (!ip) {
     const bytes = ipBytes(host);
     if (!bytes) return undefined;
-    mapped.fill(0).fill(0xff, 10, 12).set(bytes, 16 - bytes.length);
+    mapped
+      .fill(0)
+      .fill(0xff, 10, 12)
+      .set(bytes, 16 - bytes.length);
     ip = { isIpv4: bytes.length === 4, words: Array.from(mappedWords) };
     ips.set(host, ip);
   }

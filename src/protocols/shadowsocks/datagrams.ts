@@ -22,6 +22,23 @@ const state = newState('aes-128-gcm');
 const header = Buffer.allocUnsafeSlow(HEADER_BYTES);
 const headerSessionId = header.subarray(0, SESSION_ID_BYTES);
 const block = Buffer.allocUnsafeSlow(IDENTITY_BYTES);
+const masterStates = new WeakMap<Secret, Buffer>();
+/** By their length. */
+const saltCopies: Buffer[] = [];
+
+/** What would otherwise be worked out for each datagram of a session that has authenticated. */
+interface KnownSession {
+  readonly secret: Secret;
+  readonly high: number;
+  readonly low: number;
+  readonly id: string;
+  /** For AES. */
+  readonly state: Buffer | undefined;
+}
+
+/** Ids are random, so their low bits choose the slot. Two that share one only lose the saving. */
+const KNOWN_SESSIONS = 16_384;
+let knownSessions: (KnownSession | undefined)[] | undefined;
 
 /** An opened datagram. Its buffers are borrowed. */
 export interface Datagram {
@@ -42,10 +59,34 @@ export interface SessionDatagram extends Datagram {
   readonly answers: string | undefined;
 }
 
-function addressIn(plain: Buffer, at: number): { address: Address; data: Buffer } {
-  const parsed = readAddress(plain, at);
-  if (!parsed) throw new NetError('EPROTO', 'the datagram ends inside its address');
-  return { address: parsed.value, data: plain.subarray(parsed.end) };
+/** `plain` goes on after `end`, with bytes that are not the datagram's. */
+function addressIn(plain: Buffer, at: number, end: number): Datagram {
+  const parsed = at < end ? readAddress(plain, at) : undefined;
+  if (!parsed || parsed.end > end) throw new NetError('EPROTO', 'the datagram ends inside its address');
+  return { address: parsed.value, data: plain.subarray(parsed.end, end) };
+}
+
+/** For a few bytes, where `Buffer.copy` would spend longer on making a view. */
+function copyShort(source: Buffer, from: number, length: number, out: Buffer, at: number): number {
+  for (let i = 0; i < length; i++) out[at + i] = source[from + i] as number;
+  return at + length;
+}
+
+function masterState(secret: Secret): Buffer {
+  let master = masterStates.get(secret);
+  if (!master) {
+    master = newState(secret.method.cipher);
+    secret.key.copy(master);
+    masterStates.set(secret, master);
+  }
+  return master;
+}
+
+/** Valid until the next call. */
+function saltOf(datagram: Buffer, length: number): Buffer {
+  saltCopies[length] ??= Buffer.allocUnsafeSlow(length);
+  copyShort(datagram, 0, length, saltCopies[length], 0);
+  return saltCopies[length];
 }
 
 /** Returns the sealed datagram, which lies in `out`. Its salt joins `salts`, so that it cannot be reflected. */
@@ -60,38 +101,35 @@ export function sealSalted(
   const at = secret.method.keyBytes;
   fillRandom(out, 0, at);
   prefix?.copy(out);
-  const salt = out.subarray(0, at);
-  salts.add(salt);
+  salts.add(saltOf(out, at));
   const dataAt = writeAddress(to, out, at);
-  const plain = out.subarray(at, dataAt + data.copy(out, dataAt));
-  return out.subarray(0, at + primitives.seal(sessionState(secret, salt, state), plain, out, at));
+  const end = dataAt + data.copy(out, dataAt);
+  primitives.sealDatagram(masterState(secret), 1, out, at, end);
+  return out.subarray(0, end + TAG_BYTES);
 }
 
 /** Nothing unless it was sealed with `secret`. Throws if it was, and is malformed. */
 export function openSalted(secret: Secret, sealed: Buffer, out: Buffer): SaltedDatagram | undefined {
   const { keyBytes } = secret.method;
-  if (sealed.length < keyBytes + TAG_BYTES) return undefined;
-  const salt = sealed.subarray(0, keyBytes);
-  const length = primitives.open(sessionState(secret, salt, state), sealed.subarray(keyBytes), out, 0);
+  const length = primitives.openDatagram(masterState(secret), 1, sealed, keyBytes, out);
   if (length < 0) return undefined;
-  const { address, data } = addressIn(out.subarray(0, length), 0);
-  return { address, data, salt };
+  const { address, data } = addressIn(out, 0, length);
+  return { address, data, salt: saltOf(sealed, keyBytes) };
 }
 
 function usesAes({ method }: Secret): boolean {
   return method.cipher !== 'chacha20-poly1305';
 }
 
-/** For the session and packet in `header`. */
-function aesState(secret: Secret): Buffer {
-  sessionState(secret, headerSessionId, state);
-  header.copy(state, STATE.nonce, 4);
-  return state;
+/** Gives a session's state the nonce of the packet in `header`. */
+function atPacket(session: Buffer): Buffer {
+  copyShort(header, 4, HEADER_BYTES - 4, session, STATE.nonce);
+  return session;
 }
 
 function chachaState({ key }: Secret, datagram: Buffer): Buffer {
   key.copy(resetState(state, 'xchacha20-poly1305'));
-  datagram.copy(state, STATE.nonce, 0, XNONCE_BYTES);
+  copyShort(datagram, 0, XNONCE_BYTES, state, STATE.nonce);
   return state;
 }
 
@@ -105,26 +143,31 @@ export class SessionSealer {
   readonly id: string;
   private readonly secret: Secret;
   private readonly identities: readonly Buffer[];
-  private readonly answers: string | undefined;
+  private readonly idBytes: Buffer;
+  private readonly answers: Buffer | undefined;
+  /** For AES. */
+  private readonly state: Buffer | undefined;
   private packet = 0;
 
   /** A client gives its `identities`, as for `writeRequest`; a server gives the session that it `answers`. */
   constructor(secret: Secret, identities: readonly Buffer[], answers?: string) {
     this.secret = secret;
     this.identities = identities;
-    this.answers = answers;
+    this.answers = answers ? Buffer.from(answers, 'hex') : undefined;
     fillRandom(header, 0, SESSION_ID_BYTES);
     this.id = headerSessionId.toString('hex');
+    this.idBytes = Buffer.from(headerSessionId);
+    this.state = usesAes(secret) ? sessionState(secret, headerSessionId) : undefined;
   }
 
   /** Returns the sealed datagram, which lies in `out`. */
   seal(address: Address, data: Buffer, out: Buffer): Buffer {
     const { secret, identities } = this;
-    writeU64(this.packet++, header, header.write(this.id, 'hex'));
-    if (!usesAes(secret)) {
+    writeU64(this.packet++, header, copyShort(this.idBytes, 0, SESSION_ID_BYTES, header, 0));
+    if (!this.state) {
       fillRandom(out, 0, XNONCE_BYTES);
       const end = this.writeBody(address, data, out, XNONCE_BYTES + header.copy(out, XNONCE_BYTES));
-      primitives.seal(chachaState(secret, out), out.subarray(XNONCE_BYTES, end), out, XNONCE_BYTES);
+      primitives.sealDatagram(chachaState(secret, out), 0, out, XNONCE_BYTES, end);
       return out.subarray(0, end + TAG_BYTES);
     }
     primitives.encryptBlock(identities.length > 0 ? (secret.identityKeys[0] as Buffer) : secret.key, header, out);
@@ -134,13 +177,13 @@ export class SessionSealer {
       at += IDENTITY_BYTES;
     }
     const end = this.writeBody(address, data, out, at);
-    primitives.seal(aesState(secret), out.subarray(at, end), out, at);
+    primitives.sealDatagram(atPacket(this.state), 0, out, at, end);
     return out.subarray(0, end + TAG_BYTES);
   }
 
   private writeBody(address: Address, data: Buffer, out: Buffer, start: number): number {
     let at = writeStamp(this.answers ? FROM_SERVER : FROM_CLIENT, out, start);
-    if (this.answers) at += out.write(this.answers, at, 'hex');
+    if (this.answers) at = copyShort(this.answers, 0, SESSION_ID_BYTES, out, at);
     at = writeAddress(address, out, out.writeUInt16BE(0, at));
     return at + data.copy(out, at);
   }
@@ -154,33 +197,64 @@ export function readIdentity(identityKey: Buffer, sealed: Buffer): string | unde
   return maskWithHeader(block, block).toString('hex');
 }
 
-/** Leaves the header in `header`, and returns the body. */
-function openBody(secret: Secret, identityKey: Buffer | undefined, sealed: Buffer, out: Buffer): Buffer | undefined {
-  if (sealed.length < XNONCE_BYTES + TAG_BYTES) return undefined;
+const slotOfHeader = (): number => header.readInt32BE(4) & (KNOWN_SESSIONS - 1);
+
+/** The session in `header`. */
+function knownSession(secret: Secret): KnownSession | undefined {
+  const known = knownSessions?.[slotOfHeader()];
+  const isSame =
+    known?.secret === secret && known.high === header.readInt32BE(0) && known.low === header.readInt32BE(4);
+  return isSame ? known : undefined;
+}
+
+function learnSession(secret: Secret): KnownSession {
+  const known = {
+    secret,
+    high: header.readInt32BE(0),
+    low: header.readInt32BE(4),
+    id: headerSessionId.toString('hex'),
+    state: usesAes(secret) ? sessionState(secret, headerSessionId) : undefined,
+  };
+  knownSessions ??= new Array(KNOWN_SESSIONS);
+  knownSessions[slotOfHeader()] = known;
+  return known;
+}
+
+/** Leaves the header in `header` and the body at the start of `out`. Returns the body's length, or -1. */
+function openBody(secret: Secret, identityKey: Buffer | undefined, sealed: Buffer, out: Buffer): number {
+  if (sealed.length < XNONCE_BYTES + TAG_BYTES) return -1;
   if (usesAes(secret)) {
     primitives.decryptBlock(identityKey ?? secret.key, sealed, header);
-    const at = HEADER_BYTES + (identityKey ? IDENTITY_BYTES : 0);
-    const length = primitives.open(aesState(secret), sealed.subarray(at), out, 0);
-    return length < 0 ? undefined : out.subarray(0, length);
+    const session = knownSession(secret)?.state ?? sessionState(secret, headerSessionId, state);
+    return primitives.openDatagram(
+      atPacket(session),
+      0,
+      sealed,
+      HEADER_BYTES + (identityKey ? IDENTITY_BYTES : 0),
+      out,
+    );
   }
-  const length = primitives.open(chachaState(secret, sealed), sealed.subarray(XNONCE_BYTES), out, 0);
-  return length < HEADER_BYTES ? undefined : out.subarray(out.copy(header), length);
+  const length = primitives.openDatagram(chachaState(secret, sealed), 0, sealed, XNONCE_BYTES, out);
+  if (length < HEADER_BYTES) return -1;
+  copyShort(out, 0, HEADER_BYTES, header, 0);
+  out.copyWithin(0, HEADER_BYTES, length);
+  return length - HEADER_BYTES;
 }
 
 /** Nothing unless it was sealed with `secret` by the side that `type` names. Throws if it was, and is malformed. */
 export function openSession(secret: Secret, type: number, sealed: Buffer, out: Buffer): SessionDatagram | undefined {
   const isReply = type === FROM_SERVER;
-  const body = openBody(secret, isReply ? undefined : secret.identityKeys[0], sealed, out);
-  if (body?.[0] !== type) return undefined;
+  const length = openBody(secret, isReply ? undefined : secret.identityKeys[0], sealed, out);
+  if (length <= 0 || out[0] !== type) return undefined;
   const paddingAt = STAMP_BYTES + (isReply ? SESSION_ID_BYTES : 0);
-  if (body.length < paddingAt + 2) throw new NetError('EPROTO', 'the datagram ends inside its header');
-  const { address, data } = addressIn(body, paddingAt + 2 + body.readUInt16BE(paddingAt));
+  if (length < paddingAt + 2) throw new NetError('EPROTO', 'the datagram ends inside its header');
+  const { address, data } = addressIn(out, paddingAt + 2 + out.readUInt16BE(paddingAt), length);
   return {
     address,
     data,
-    session: headerSessionId.toString('hex'),
+    session: (knownSession(secret) ?? learnSession(secret)).id,
     packet: readU64(header, SESSION_ID_BYTES),
-    clockOffset: clockOffset(body),
-    answers: isReply ? body.toString('hex', STAMP_BYTES, paddingAt) : undefined,
+    clockOffset: clockOffset(out),
+    answers: isReply ? out.toString('hex', STAMP_BYTES, paddingAt) : undefined,
   };
 }

@@ -12,6 +12,7 @@ import { borrowScratch, returnScratch } from '../../net/scratch.ts';
 import type { Stream } from '../../net/stream.ts';
 import { type SaltedDatagram, type SessionDatagram, SessionSealer, sealSalted } from './datagrams.ts';
 import { type Found, type Key, KeyRing } from './key-ring.ts';
+import { mappingId } from './mapping-ids.ts';
 import { isUnencrypted } from './methods.ts';
 import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from './openings.ts';
 import type { Replays } from './replays.ts';
@@ -220,14 +221,13 @@ class Server {
     const { router, replays, counters } = this.context;
     this.ring.markUsed(key, from.host);
     socket.vouch?.();
-    // A 2022 session keeps its mapping when the client's address changes.
     const session = 'session' in opened ? opened.session : undefined;
     if (session && isSessionTarget(opened.address)) {
       const newSealer = (): SessionSealer => new SessionSealer(key.secret, [], session);
       this.acceptLinkPacket({ key: key.id, session, data: opened.data, size, from, socket, newSealer });
       return;
     }
-    const id = session ? `${session} ${key.id}` : `${from.host}:${from.port} ${key.id}`;
+    const id = mappingId(key.id, session, from.host, from.port);
     const mapping =
       router.findMapping(id) ??
       router.openMapping(
