@@ -1,4 +1,21 @@
-import { isIPv4, isIPv6 } from 'node:net';
+import { isIPv4 } from 'node:net';
+
+const LONGEST_IPV6 = 45;
+const GROUPS = /^(?:[\da-f]{1,4}(?::[\da-f]{1,4})*)?(?:::(?:[\da-f]{1,4}(?::[\da-f]{1,4})*)?)?$/i;
+const COLON = 58;
+
+/** As Node's, without zones. That one is a pattern so large that compiling it shows in the time a command takes to start. */
+function isIPv6(host: string): boolean {
+  if (host.length > LONGEST_IPV6) return false;
+  const last = host.lastIndexOf(':') + 1;
+  const text = host.includes('.') && isIPv4(host.slice(last)) ? `${host.slice(0, last)}0:0` : host;
+  if (!GROUPS.test(text)) return false;
+  let groups = 0;
+  for (let i = 0; i < text.length; i++) {
+    if (text.charCodeAt(i) !== COLON && (i === 0 || text.charCodeAt(i - 1) === COLON)) groups++;
+  }
+  return text.includes('::') ? groups < 8 : groups === 8;
+}
 
 /** Several layers ask about each datagram's target in turn. */
 let lastIpv4 = '0.0.0.0';
@@ -9,7 +26,7 @@ export function ipFamily(host: string): 0 | 4 | 6 {
     lastIpv4 = host;
     return 4;
   }
-  return host.includes(':') && !host.includes('%') && isIPv6(host) ? 6 : 0;
+  return host.includes(':') && isIPv6(host) ? 6 : 0;
 }
 
 /** Writes the 4 bytes of a valid IPv4 address. */
