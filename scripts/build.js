@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { buildCoreOrWarn } from '../native/build.js';
 import { bundlePanel } from '../panel/build.js';
 import { bundleSsh2 } from './bundle-ssh2.js';
+import { packModules } from './pack-modules.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const tsc = spawnSync(process.execPath, ['node_modules/typescript/bin/tsc'], { cwd: root, stdio: ['ignore', 2, 2] });
@@ -21,6 +22,7 @@ for (const name of readdirSync(join(root, 'dist'), { recursive: true })) {
   if (isOrphan) rmSync(join(root, 'dist', name));
 }
 
+await packModules(join(root, 'dist'));
 await bundleSsh2(root);
 mkdirSync(panel);
 for (const [name, bytes] of await bundlePanel()) writeFileSync(join(panel, name), bytes);

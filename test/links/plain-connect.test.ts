@@ -11,6 +11,12 @@ const LIBRARIES = /\/node_modules\/(ssh2|ws|zod|hono|@matrixai|@peculiar|read-tl
 /** They only read a link's text or a list of carriers, which comes before knowing what is needed. */
 const LINK_READERS = /\/(link|fingerprint|plugin-options|v2ray-plugin|syntax|alpn)\.[jt]s$/;
 
+/** A pack of the build stands for the modules in it, each of which begins with a comment that names it. */
+function modulesOf(url) {
+  if (!url.includes('/dist/packs/')) return url;
+  return [...readFileSync(new URL(url), 'utf8').matchAll(/^\/\/ here:(.+)/gm)].map(([, path]) => `/dist/${path}`);
+}
+
 test('a plain connect loads no other carrier or protocol, and none of their libraries', {
   timeout: 120_000,
 }, async () => {
@@ -22,7 +28,7 @@ test('a plain connect loads no other carrier or protocol, and none of their libr
   await stop(client);
   const loaded = readdirSync(folder)
     .flatMap((name) => JSON.parse(readFileSync(join(folder, name), 'utf8')).result)
-    .map(({ url }) => url);
+    .flatMap(({ url }) => modulesOf(url));
   expect(loaded).toContainEqual(expect.stringMatching(/protocols\/shadowsocks\/outbound/));
   expect(loaded.filter((url) => LIBRARIES.test(url) || (OWN.test(url) && !LINK_READERS.test(url)))).toEqual([]);
 });
