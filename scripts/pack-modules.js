@@ -65,7 +65,7 @@ const eachAlone = {
 async function readGraph(dist, roots) {
   const graph = new Map();
   const unwritten = { absWorkingDir: dist, outdir: 'unwritten', outbase: '.', write: false, metafile: true };
-  const options = { ...unwritten, bundle: true, format: 'esm', treeShaking: false, logLevel: 'error' };
+  const options = { ...unwritten, bundle: true, format: 'esm', treeShaking: false, logLevel: 'silent' };
   for (let next = [...new Set(roots)]; next.length > 0; ) {
     const { metafile } = await build({ ...options, entryPoints: next, plugins: [eachAlone] });
     for (const { entryPoint, imports, exports } of Object.values(metafile.outputs)) {
@@ -171,7 +171,7 @@ export async function packModules(dist, packs = PACKS) {
       format: 'esm',
       banner: { js: REQUIRE },
       plugins: [linker(pack)],
-      logLevel: 'error',
+      logLevel: 'silent',
     });
   }
   for (const module of packOf.keys()) {
