@@ -10,6 +10,7 @@ import { openStreams, startTarget } from './load.ts';
 import { writeBlock } from './page.ts';
 import { median, table } from './report.ts';
 import { serverPath, temporaryFolder, winnowUnder } from './server/contenders.ts';
+import { untilResting } from './server/footprint.ts';
 import { count, positive } from './server/options.ts';
 import { withSpread } from './server/results.ts';
 import { bytes, measureCpu, prepareNamespace, udp, WORK } from './workloads.ts';
@@ -95,6 +96,7 @@ async function compare({ usual, serve, work, warmUpSeconds, host = target.host }
       paths[size] = { ...path, entry: { ...path.entry, size }, warmsUp: true };
       samples[size] = [];
     }
+    await Promise.all(Object.values(paths).map(untilResting));
     const sized = { warmUpSeconds, open: (entry) => work(entry.size).open(entry) };
     await measureCpu(sized, paths, { rounds, scale, record: (size, cost) => samples[size].push(cost) });
   } finally {

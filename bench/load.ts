@@ -202,7 +202,8 @@ export async function download(entry, bytes) {
 }
 
 /** Sockets that take turns to send. So few datagrams are under way that no buffer overflows, so a loss is an error. */
-export async function openFlows({ host, port }, count) {
+export async function openFlows({ host, port, windowPerFlow = UDP_WINDOW }, count) {
+  const window = Math.min(UDP_WINDOW, windowPerFlow * count);
   const events = new EventEmitter().on('error', () => {});
   const awaited = new Map();
   let [sent, last] = [0, 0];
@@ -228,7 +229,7 @@ export async function openFlows({ host, port }, count) {
     async roundTrips(amount) {
       last = sent + amount;
       const timer = setTimeout(() => fail(new Error(`${awaited.size} datagrams were lost`)), STALL_MS);
-      while (awaited.size < UDP_WINDOW && sent < last) send();
+      while (awaited.size < window && sent < last) send();
       await once(events, 'done').finally(() => clearTimeout(timer));
     },
     close() {

@@ -6,7 +6,7 @@ import { inTurn } from './report.ts';
 import { drawChart } from './server/chart.ts';
 import { FLOOR, lineUp, temporaryFolder, winnowUnder } from './server/contenders.ts';
 import { measureDelay } from './server/delay.ts';
-import { kiBAtRest, kiBPerIdleConnection, msForBareNode, msToListen } from './server/footprint.ts';
+import { kiBAtRest, kiBPerIdleConnection, msForBareNode, msToListen, untilResting } from './server/footprint.ts';
 import { readOptions } from './server/options.ts';
 import { ANY_METHOD, BARE_NODE, Results, ROWS } from './server/results.ts';
 import { measureCpu, prepareNamespace, WORK } from './workloads.ts';
@@ -50,6 +50,8 @@ async function measureRunning(role, method, chosen) {
       for (const workload of chosen) await results.for(workload, method).attempt(name, () => Promise.reject(error));
     }
   }
+  // If it has died, its rows say so.
+  if (paths.winnow && role === 'server') await untilResting(paths.winnow).catch(() => {});
   for (const workload of chosen) {
     const { record, attempt } = results.for(workload, method);
     const plan = { rounds, scale, record, attempt };

@@ -34,7 +34,8 @@ export const udp = (count) => ({
     const { roundTrips, close } = await openFlows(entry, count);
     const step = () => roundTrips(ROUND_TRIPS_PER_STEP).then(() => ROUND_TRIPS_PER_STEP / 1e5);
     try {
-      for (let used = 0; used < count; used += ROUND_TRIPS_PER_STEP) await step();
+      // One at a time: outline-ss-server can garble a flow's first datagram while another flow begins.
+      for (let flow = 0; flow < count; flow++) await roundTrips(1);
     } catch (error) {
       close();
       throw error;

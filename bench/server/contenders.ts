@@ -54,11 +54,14 @@ const rustWith = (flags) => ({
   client: (server, key) => clients.rust(server, key, undefined, flags),
 });
 
+/** For a server that drops what a flow sends beyond a few datagrams. Outline queues 5. */
+const SHORT_QUEUE = { windowPerFlow: 4 };
+
 export const PEERS = {
   rust: rustWith(ONE_THREAD),
   libev: { methods: METHODS.libev, server: (key) => servers.libev([key]), client: clients.libev },
-  outline: { methods: METHODS.outline, server: (key) => servers.outline([key]) },
-  v2ray,
+  outline: { methods: METHODS.outline, server: (key) => servers.outline([key]), ...SHORT_QUEUE },
+  v2ray: { ...v2ray, ...SHORT_QUEUE },
 };
 
 /** Run only when named: they check that `rust` has its best flags. */
@@ -124,7 +127,8 @@ export function lineUp(winnow, names, target) {
       if (name === FLOOR) return floorPath(role, target);
       const path =
         role === 'server' ? serverPath(() => all[name].server(key), key, target) : clientPath(all[name], key, target);
-      return { ...(await path), warmsUp: name === 'winnow' };
+      const { entry, ...rest } = await path;
+      return { ...rest, entry: { ...entry, windowPerFlow: all[name].windowPerFlow }, warmsUp: name === 'winnow' };
     },
   };
 }

@@ -12,14 +12,18 @@ const RESTING_CPU_SECONDS = 0.01;
 const START_TIMEOUT_MS = 10_000;
 
 /** A first start goes on after the port is open, so rest begins once the process has stopped using the CPU. */
-export async function kiBAtRest({ pid, entry }) {
-  await connectAndClose(entry, 1);
+export async function untilResting({ pid }) {
   for (let tries = 0; tries < 20; tries++) {
     const before = cpuSeconds(pid);
     await sleep(SETTLE_MS);
     if (Math.abs(cpuSeconds(pid) - before) < RESTING_CPU_SECONDS) break;
   }
-  return residentKiB(pid);
+}
+
+export async function kiBAtRest(path) {
+  await connectAndClose(path.entry, 1);
+  await untilResting(path);
+  return residentKiB(path.pid);
 }
 
 export async function kiBPerIdleConnection(path, count) {
