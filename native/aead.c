@@ -1,10 +1,5 @@
-// Sealing and opening: one message, a whole buffer of chunks, or a trial of many keys.
+// Sealing and opening: one message, or a whole buffer of chunks.
 #include "core.h"
-
-// The layout of `CANDIDATE` in src/crypto/ciphers.ts.
-typedef struct {
-  uint8_t key[32], key_bytes, cipher, uses_blake3, sealed_bytes;
-} Candidate;
 
 enum { LENGTH_BYTES = 2, MAX_MESSAGE_BYTES = 0xffff };
 
@@ -112,36 +107,7 @@ static napi_value js_open_chunks(Call *call) {
   return return_int(call, ok);
 }
 
-static napi_value js_find_key(Call *call) {
-  static const char HKDF_INFO[] = "ss-subkey", BLAKE3_CONTEXT[] = "shadowsocks 2022 session subkey";
-  Bytes table = arg_bytes(call, 0), order = arg_bytes(call, 1), in = arg_bytes(call, 2);
-  size_t tried = arg_int(call, 3);
-  REQUIRE(call, true);
-  uint8_t plain[MAX_MESSAGE_BYTES];
-  for (size_t position = 0; position < order.length / sizeof(uint32_t); position++) {
-    uint32_t index;
-    memcpy(&index, order.data + position * sizeof index, sizeof index);
-    REQUIRE(call, index < table.length / sizeof(Candidate));
-    Candidate *candidate = (Candidate *)table.data + index;
-    size_t salt_bytes = candidate->key_bytes;
-    REQUIRE(call, salt_bytes <= 32 && candidate->cipher < CIPHER_COUNT);
-    size_t end = candidate->sealed_bytes ? salt_bytes + candidate->sealed_bytes : in.length;
-    if (end <= tried || end > in.length || end < salt_bytes + TAG_BYTES || end > sizeof plain) continue;
-
-    Bytes key = {candidate->key, salt_bytes}, salt = {in.data, salt_bytes};
-    uint8_t subkey[40];
-    if (candidate->uses_blake3) blake3_derive(key, salt, (Bytes){(uint8_t *)BLAKE3_CONTEXT, strlen(BLAKE3_CONTEXT)}, subkey);
-    else hkdf_sha1(key, salt, (Bytes){(uint8_t *)HKDF_INFO, strlen(HKDF_INFO)}, subkey);
-    State state = {.cipher = candidate->cipher};
-    memcpy(state.key, subkey, sizeof state.key);
-    if (transform(call->core, &state, false, 0, in.data + salt_bytes, end - salt_bytes - TAG_BYTES, plain)) {
-      return return_int(call, index);
-    }
-  }
-  return return_int(call, -1);
-}
-
 const Export AEAD_EXPORTS[] = {
     {"seal", js_seal},        {"open", js_open}, {"sealChunks", js_seal_chunks}, {"openChunks", js_open_chunks},
-    {"findKey", js_find_key}, {0},
+    {0},
 };

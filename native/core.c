@@ -57,6 +57,7 @@ static void free_core(napi_env env, void *data, void *hint) {
   let_all_go(core);
   for (int i = 0; i < CIPHER_COUNT; i++) EVP_CIPHER_CTX_free(core->aead[i]);
   for (int i = 0; i < 4; i++) EVP_CIPHER_CTX_free(core->ecb[i].context);
+  if (core->gcm) CRYPTO_gcm128_release(core->gcm);
   free(core);
 }
 
@@ -69,7 +70,7 @@ NAPI_MODULE_INIT() {
   }
   const Export *groups[] = {AEAD_EXPORTS, DERIVE_EXPORTS, PACE_EXPORTS, PACE_LINK_EXPORTS, POLL_EXPORTS, SOCKET_EXPORTS,
                             THREAD_EXPORTS, TRANSPARENT_EXPORTS, TUN_EXPORTS, UNIX_EXPORTS, BATCH_EXPORTS,
-                            DATAGRAM_EXPORTS};
+                            DATAGRAM_EXPORTS, TRIAL_EXPORTS};
   for (size_t i = 0; i < sizeof groups / sizeof *groups; i++) {
     for (const Export *entry = groups[i]; entry->name; entry++) {
       napi_value function;

@@ -8,6 +8,7 @@
 
 #include <node_api.h>
 #include <openssl/evp.h>
+#include <openssl/modes.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
@@ -30,6 +31,8 @@ typedef struct {
 typedef struct {
   EVP_CIPHER_CTX *aead[CIPHER_COUNT];  // made on first use, and given a key by every call
   BlockCipher ecb[4];  // by key size and direction
+  GCM128_CONTEXT *gcm;  // these two are trial.c's
+  uint8_t tag_check[CIPHER_COUNT];
   Poller *poller;
   Pacer *pacer;
   uint8_t *held;  // by descriptor: OWNED, BORROWED, or 0 for one that is not this thread's
@@ -66,7 +69,7 @@ typedef struct {
 
 extern const Export AEAD_EXPORTS[], DERIVE_EXPORTS[], PACE_EXPORTS[], PACE_LINK_EXPORTS[], POLL_EXPORTS[], SOCKET_EXPORTS[],
     THREAD_EXPORTS[], TUN_EXPORTS[], TRANSPARENT_EXPORTS[], UNIX_EXPORTS[];
-extern const Export BATCH_EXPORTS[], DATAGRAM_EXPORTS[];
+extern const Export BATCH_EXPORTS[], DATAGRAM_EXPORTS[], TRIAL_EXPORTS[];
 
 Bytes arg_bytes(Call *call, int index);
 State *arg_state(Call *call, int index);
