@@ -5,16 +5,17 @@ import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
 import { gather } from '../../net/gather.ts';
 import type { Arrival, Inbound, InboundContext, MappingClient, Origin } from '../../net/inbound.ts';
-import { gatherOpening, type Opening, turnAway } from '../../net/opening.ts';
+import { turnAway } from '../../net/opening.ts';
 import type { PacketConn, Peer } from '../../net/packets.ts';
 import { forward } from '../../net/relay.ts';
 import { borrowScratch, returnScratch } from '../../net/scratch.ts';
 import type { Stream } from '../../net/stream.ts';
-import { type SaltedDatagram, type SessionDatagram, SessionSealer, sealSalted } from './datagrams.ts';
-import { type Found, type Key, KeyRing } from './key-ring.ts';
+import { SessionSealer, sealSalted } from './datagrams.ts';
+import { KeyFinder } from './key-finder.ts';
+import { type Found, type FoundDatagram, type Key, KeyRing } from './key-ring.ts';
 import { mappingId } from './mapping-ids.ts';
 import { isUnencrypted } from './methods.ts';
-import { MAX_TARGET_BYTES, type RequestHead, readTarget, requestHeadBytes } from './openings.ts';
+import { MAX_TARGET_BYTES, type RequestHead, readTarget } from './openings.ts';
 import type { Replays } from './replays.ts';
 import type { ShadowsocksInboundOptions } from './schema.ts';
 import type { SealedStream } from './sealed-stream.ts';
@@ -86,6 +87,7 @@ class DatagramClient implements MappingClient {
 
 class Server {
   private readonly ring: KeyRing;
+  private readonly finder: KeyFinder;
   private readonly options: ShadowsocksInboundOptions;
   private sessions: Promise<SessionAcceptor> | undefined;
   private links: LinkAcceptor | 'loading' | undefined;
@@ -94,6 +96,7 @@ class Server {
 
   constructor(options: ShadowsocksInboundOptions, context: ServerContext) {
     this.ring = context.ring ?? readKeys(options, context.log);
+    this.finder = new KeyFinder(this.ring, context.counters, this.acceptDatagram.bind(this));
     this.options = options;
     this.context = context;
     this.warn = throttled(context.log.warn);
@@ -104,7 +107,7 @@ class Server {
     const { source, visit } = arrival;
     const { counters, replays, router } = this.context;
     if (visit) visit.status = 'ERR_CIPHER';
-    const { value: found, read } = await this.readHead(raw, arrival);
+    const { value: found, read } = await this.finder.readHead(raw, arrival);
     if (!found) {
       counters.add('shadowsocks.unknownKey');
       return turnAway(raw, arrival, read);
@@ -132,20 +135,20 @@ class Server {
   }
 
   acceptPacket(sealed: Buffer, from: Peer, socket: PacketConn): void {
-    const out = borrowScratch();
-    try {
-      const { tallies } = this.context.counters;
-      const startedAt = tallies.searchClock();
-      const found = this.ring.findForDatagram(from.host, sealed, out);
-      tallies.noteSearch('udp', found !== undefined, tallies.searchClock() - startedAt);
-      if (!found) {
-        this.context.counters.add('shadowsocks.unknownDatagramKey');
-        tallies.refuseDatagram(undefined, from.host, sealed.length, 'ERR_CIPHER');
-      } else if (this.isFreshDatagram(found)) this.pass(found, sealed.length, from, socket);
-      else tallies.refuseDatagram(undefined, from.host, sealed.length, 'ERR_REPLAY_CLIENT');
-    } finally {
-      returnScratch(out);
-    }
+    this.finder.readDatagram(sealed, from, socket);
+  }
+
+  close(): void {
+    this.finder.close();
+  }
+
+  private acceptDatagram(found: FoundDatagram | undefined, size: number, from: Peer, socket: PacketConn): void {
+    const { counters } = this.context;
+    if (!found) {
+      counters.add('shadowsocks.unknownDatagramKey');
+      counters.tallies.refuseDatagram(undefined, from.host, size, 'ERR_CIPHER');
+    } else if (this.isFreshDatagram(found)) this.pass(found, size, from, socket);
+    else counters.tallies.refuseDatagram(undefined, from.host, size, 'ERR_REPLAY_CLIENT');
   }
 
   private async acceptSession(wire: SealedStream, origin: Origin): Promise<void> {
@@ -171,21 +174,6 @@ class Server {
       });
   }
 
-  private readHead(raw: Stream, arrival: Arrival): Promise<Opening<Found<RequestHead>>> {
-    const { host } = arrival.source;
-    const { tallies } = this.context.counters;
-    let tried = 0;
-    return gatherOpening(raw, arrival, this.ring.longestHead, (bytes) => {
-      const startedAt = tallies.searchClock();
-      const found = this.ring.findForStream(host, bytes, tried);
-      if (found || bytes.length >= this.ring.longestHead) {
-        tallies.noteSearch('tcp', found !== undefined, tallies.searchClock() - startedAt);
-      }
-      tried = bytes.length;
-      return found && { value: found, end: requestHeadBytes(found.key.secret) };
-    });
-  }
-
   private isFirstUse({ key, opened }: Found<RequestHead>, host: string): boolean {
     if (!this.isOnTime(key, opened.clockOffset)) return false;
     const fresh = this.context.replays.admitStream(key, opened.salt);
@@ -194,7 +182,7 @@ class Server {
     return fresh;
   }
 
-  private isFreshDatagram({ key, opened }: Found<SaltedDatagram | SessionDatagram>): boolean {
+  private isFreshDatagram({ key, opened }: FoundDatagram): boolean {
     const { replays, counters } = this.context;
     if ('session' in opened && !this.isOnTime(key, opened.clockOffset)) return false;
     const fresh = 'salt' in opened ? replays.datagramSalts.add(opened.salt) : replays.admitPacket(key, opened);
@@ -212,12 +200,7 @@ class Server {
     return false;
   }
 
-  private pass(
-    { key, opened }: Found<SaltedDatagram | SessionDatagram>,
-    size: number,
-    from: Peer,
-    socket: PacketConn,
-  ): void {
+  private pass({ key, opened }: FoundDatagram, size: number, from: Peer, socket: PacketConn): void {
     const { router, replays, counters } = this.context;
     this.ring.markUsed(key, from.host);
     socket.vouch?.();
@@ -268,7 +251,7 @@ export function readKeys(options: Pick<ShadowsocksInboundOptions, 'keys'>, log: 
 async function serverFor(
   options: ShadowsocksInboundOptions,
   context: ServerContext,
-): Promise<Pick<Server, 'acceptStream' | 'acceptPacket'>> {
+): Promise<Pick<Server, 'acceptStream' | 'acceptPacket'> & Pick<Inbound, 'close'>> {
   const { keys } = options;
   if (keys.some(({ method }) => isUnencrypted(method))) return unencryptedServer(keys, context);
   for (const [index, key] of keys.entries()) {
@@ -287,7 +270,7 @@ async function serverFor(
 
 export async function createInbound(options: ShadowsocksInboundOptions, context: ServerContext): Promise<Inbound> {
   const server = await serverFor(options, context);
-  const inbound: Inbound = {};
+  const inbound: Inbound = { close: () => server.close?.() };
   if (options.network !== 'udp') inbound.acceptStream = (stream, arrival) => server.acceptStream(stream, arrival);
   if (options.network !== 'tcp')
     inbound.acceptPacket = (bytes, from, socket) => server.acceptPacket(bytes, from, socket);

@@ -2,8 +2,11 @@
 import { BoundedMap } from '../../base/bounded-map.ts';
 import { CANDIDATE, CIPHERS } from '../../crypto/ciphers.ts';
 import { primitives } from '../../crypto/primitives.ts';
+import { core } from '../../net/core.ts';
+import { borrowScratch, returnScratch } from '../../net/scratch.ts';
 import { openSalted, openSession, readIdentity, type SaltedDatagram, type SessionDatagram } from './datagrams.ts';
 import { firstPieceBytes, type RequestHead, readRequestHead, requestHeadBytes } from './openings.ts';
+import type { Slices } from './search-queue.ts';
 import type { Secret } from './secret.ts';
 import { IDENTITY_BYTES, identityOf, identitySubkey, type SaltMark } from './subkeys.ts';
 import { FROM_CLIENT } from './timestamp.ts';
@@ -12,6 +15,14 @@ const MAX_REMEMBERED_HOSTS = 16_384;
 const MAX_KEYS_OF_A_HOST = 8;
 /** A `sealedBytes` too short for a tag, which makes `findKey` pass over the key. */
 const NOT_BY_TRIAL = 1;
+/** Up to this many keys are tried on arrival. More would let junk hold up the loop, so their search is sliced. */
+const MAX_KEYS_AT_ONCE = 16;
+/** The keys of a slice, for a short message. A trial on the portable path costs some thirty times as much. */
+const SLICE_KEYS = core ? 256 : 8;
+/** A datagram of this size makes a trial about twice as dear. */
+const BYTES_OF_A_TRIAL = 2048;
+/** A 2022 datagram is tried from JavaScript. */
+const SESSION_TRIAL_COST = 4;
 
 export interface Key {
   readonly id: string;
@@ -34,6 +45,8 @@ export interface Found<T> {
   readonly opened: T;
 }
 
+export type FoundDatagram = Found<SaltedDatagram | SessionDatagram>;
+
 const block = Buffer.allocUnsafeSlow(IDENTITY_BYTES);
 
 function writeCandidate(table: Buffer, { secret, index }: Key, sealedBytes: number): void {
@@ -50,14 +63,37 @@ function grown(table: Buffer, keys: number): Buffer {
   return larger;
 }
 
-function openRequestDatagram(key: Key, sealed: Buffer, out: Buffer): SaltedDatagram | SessionDatagram | undefined {
-  const { secret } = key;
-  return secret.method.edition === 2017
-    ? openSalted(secret, sealed, out)
-    : openSession(secret, FROM_CLIENT, sealed, out);
+/** Keys that could be judged on the first `tried` bytes are not tried again, however slowly a flight arrives. */
+function openStream(key: Key | undefined, bytes: Buffer, tried: number): Found<RequestHead> | undefined {
+  const opened = key && !key.isRevoked && requestHeadBytes(key.secret) > tried && readRequestHead(key.secret, bytes);
+  return opened ? { key, opened } : undefined;
 }
 
-/** Tries the keys last used from the client's address, then identity headers, then all, most recently used first. */
+/** Throws if it is the key's, and malformed. */
+export function openDatagram(key: Key | undefined, sealed: Buffer, out: Buffer): FoundDatagram | undefined {
+  if (!key || key.isRevoked) return undefined;
+  const { secret } = key;
+  const opened =
+    secret.method.edition === 2017 ? openSalted(secret, sealed, out) : openSession(secret, FROM_CLIENT, sealed, out);
+  return opened && { key, opened };
+}
+
+/** The key, if it sealed the datagram, well formed or not. */
+function sealerOf(key: Key | undefined, sealed: Buffer): Key | undefined {
+  const out = borrowScratch();
+  try {
+    return openDatagram(key, sealed, out)?.key;
+  } catch {
+    return key;
+  } finally {
+    returnScratch(out);
+  }
+}
+
+/**
+ * Tries the keys last used from the client's address, then identity headers, then all, most recently used first.
+ * While it `isLarge`, the `findFor` methods leave that last step to the `searchFor` ones.
+ */
 export class KeyRing {
   /** With this many bytes, every key has had its chance at a first flight. */
   longestHead = 1;
@@ -71,11 +107,18 @@ export class KeyRing {
   private groups: readonly IdentityGroup[] = [];
   private streamTable: Buffer = Buffer.alloc(0);
   private datagramTable: Buffer = Buffer.alloc(0);
+  /** The keys without an identity header, and those of them that are of the 2022 edition. */
+  private trialKeys = 0;
   private sessionKeys = 0;
+  private readonly headLengths = new Set<number>();
 
   constructor(secrets: readonly { id: string; secret: Secret }[]) {
     this.makeRoom(secrets.length);
     for (const { id, secret } of secrets) this.add(id, secret);
+  }
+
+  get isLarge(): boolean {
+    return this.trialKeys > MAX_KEYS_AT_ONCE;
   }
 
   add(id: string, secret: Secret): Key {
@@ -91,7 +134,11 @@ export class KeyRing {
     const { method, identityKeys } = secret;
     writeCandidate(this.streamTable, key, identityKeys.length > 0 ? NOT_BY_TRIAL : firstPieceBytes(method));
     writeCandidate(this.datagramTable, key, method.edition === 2017 ? 0 : NOT_BY_TRIAL);
-    if (method.edition === 2022) this.sessionKeys++;
+    if (identityKeys.length === 0) {
+      this.trialKeys++;
+      this.headLengths.add(requestHeadBytes(secret));
+    }
+    if (plainSessionKey(key)) this.sessionKeys++;
     this.usersBeside(secret)?.set(identityOf(secret.key).toString('hex'), key);
     return key;
   }
@@ -104,7 +151,8 @@ export class KeyRing {
     if (this.byId.get(key.id) === key) this.byId.delete(key.id);
     this.freeIndexes.push(index);
     key.isRevoked = true;
-    if (secret.method.edition === 2022) this.sessionKeys--;
+    if (secret.identityKeys.length === 0) this.trialKeys--;
+    if (plainSessionKey(key)) this.sessionKeys--;
     this.usersBeside(secret)?.delete(identityOf(secret.key).toString('hex'));
     this.groups = this.groups.filter(({ users }) => users.size > 0);
   }
@@ -114,31 +162,44 @@ export class KeyRing {
     return this.byId.get(id);
   }
 
-  /** Keys that could be judged on the first `tried` bytes are not tried again, however slowly a flight arrives. */
+  knows(host: string): boolean {
+    return this.byHost.has(host);
+  }
+
   findForStream(host: string, bytes: Buffer, tried: number): Found<RequestHead> | undefined {
-    const open = (key: Key | undefined): Found<RequestHead> | undefined => {
-      const opened =
-        key && !key.isRevoked && requestHeadBytes(key.secret) > tried && readRequestHead(key.secret, bytes);
-      return opened ? { key, opened } : undefined;
-    };
+    const open = (key: Key | undefined): Found<RequestHead> | undefined => openStream(key, bytes, tried);
     return (
       firstOf(this.byHost.get(host), open) ??
       firstOf(this.groups, (group) => open(streamUser(group, bytes))) ??
-      open(this.keys[primitives.findKey(this.streamTable, this.order, bytes, tried)])
+      (this.triesAtOnce() ? this.tryOn(this.streamTable, this.order, bytes, tried, open) : undefined)
     );
   }
 
-  findForDatagram(host: string, sealed: Buffer, out: Buffer): Found<SaltedDatagram | SessionDatagram> | undefined {
-    const open = (key: Key | undefined): Found<SaltedDatagram | SessionDatagram> | undefined => {
-      const opened = key && !key.isRevoked && openRequestDatagram(key, sealed, out);
-      return opened ? { key, opened } : undefined;
-    };
+  /** Whether a flight that has grown from `tried` to `length` bytes has become long enough for more keys. */
+  needsSearch(tried: number, length: number): boolean {
+    return this.isLarge && [...this.headLengths].some((head) => head > tried && head <= length);
+  }
+
+  /** `bytes` has to last. */
+  searchForStream(host: string, bytes: Buffer, tried: number): Slices<Found<RequestHead>> {
+    const open = (key: Key | undefined): Found<RequestHead> | undefined => openStream(key, bytes, tried);
+    return this.search(host, 1, open, (slice) => this.tryOn(this.streamTable, slice, bytes, tried, open));
+  }
+
+  findForDatagram(host: string, sealed: Buffer, out: Buffer): FoundDatagram | undefined {
+    const open = (key: Key | undefined): FoundDatagram | undefined => openDatagram(key, sealed, out);
     return (
       firstOf(this.byHost.get(host), open) ??
       firstOf(this.groups, ({ identityKey, users }) => open(users.get(readIdentity(identityKey, sealed) ?? ''))) ??
-      open(this.keys[primitives.findKey(this.datagramTable, this.order, sealed, 0)]) ??
-      (this.sessionKeys > 0 ? firstOf(this.order, (index) => open(plainSessionKey(this.keys[index]))) : undefined)
+      (this.triesAtOnce() ? this.tryOnDatagram(this.order, sealed, open) : undefined)
     );
+  }
+
+  /** `sealed` has to last. */
+  searchForDatagram(host: string, sealed: Buffer): Slices<Key> {
+    const open = (key: Key | undefined): Key | undefined => sealerOf(key, sealed);
+    const cost = (this.sessionKeys > 0 ? SESSION_TRIAL_COST : 1) + sealed.length / BYTES_OF_A_TRIAL;
+    return this.search(host, cost, open, (slice) => this.tryOnDatagram(slice, sealed, open));
   }
 
   /** For another protocol's trial of the same keys, in the same order. */
@@ -161,6 +222,56 @@ export class KeyRing {
     if (order[0] === key.index) return;
     order.copyWithin(1, 0, order.indexOf(key.index));
     order[0] = key.index;
+  }
+
+  private triesAtOnce(): boolean {
+    return this.trialKeys > 0 && !this.isLarge;
+  }
+
+  private *search<T>(
+    host: string,
+    cost: number,
+    open: (key: Key) => T | undefined,
+    trySlice: (slice: Uint32Array) => T | undefined,
+  ): Slices<T> {
+    // A copy, since a key that moved to the front between two slices would be missed.
+    const order = this.order.slice();
+    const size = Math.ceil(SLICE_KEYS / cost);
+    let known: Key[] | undefined;
+    for (let at = 0; at < order.length; at += size) {
+      if (at > 0) yield;
+      // A client opens several connections at once, and the first to be found spares the others their search.
+      const latest = this.byHost.get(host);
+      const found = (latest === known ? undefined : firstOf(latest, open)) ?? trySlice(order.subarray(at, at + size));
+      if (found) return found;
+      known = latest;
+    }
+    return undefined;
+  }
+
+  private tryOn<T>(
+    table: Buffer,
+    order: Uint32Array,
+    bytes: Buffer,
+    tried: number,
+    open: (key: Key | undefined) => T | undefined,
+  ): T | undefined {
+    const index = primitives.findKey(table, order, bytes, tried);
+    if (index < 0) return undefined;
+    // A key that was removed during a search is still in the table, and its twin may follow.
+    if (this.keys[index]) return open(this.keys[index]);
+    return this.tryOn(table, order.subarray(order.indexOf(index) + 1), bytes, tried, open);
+  }
+
+  private tryOnDatagram<T>(
+    order: Uint32Array,
+    sealed: Buffer,
+    open: (key: Key | undefined) => T | undefined,
+  ): T | undefined {
+    return (
+      this.tryOn(this.datagramTable, order, sealed, 0, open) ??
+      (this.sessionKeys > 0 ? firstOf(order, (index) => open(plainSessionKey(this.keys[index]))) : undefined)
+    );
   }
 
   private makeRoom(keys: number): void {
