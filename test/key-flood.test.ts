@@ -1,7 +1,7 @@
 // The budget of the search for a key. Nothing here is timed: the tests look at who is served while junk still waits.
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { primitives } from '../src/crypto/primitives.ts';
-import { MAX_WAITING } from '../src/protocols/shadowsocks/search-queue.ts';
+import { MAX_WAITING, queueSearch } from '../src/protocols/shadowsocks/search-queue.ts';
 import { startServer } from './helpers/engine.ts';
 import { seededBytes, tcpClient, tcpEcho, tcpServer, udpEcho, udpPeer } from './helpers/net.ts';
 import { datagramSealer, EVERY_KEY, firstFlight, keyOf } from './helpers/shadowsocks.ts';
@@ -42,6 +42,17 @@ test('the fallback gets every byte of a stranger whose search was queued', async
     const junk = seededBytes(length, length);
     expect(await (await send(server, '127.0.0.1', junk)).read(length)).toEqual(junk);
   }
+});
+
+test('bulky messages are shed when they have taken their share of memory, and small ones still wait', async () => {
+  const isShed = (heldBytes) =>
+    new Promise((resolve) => {
+      const finish = (_, shed) => resolve(shed);
+      queueSearch('tcp', '127.0.0.1', false, { slices: [].values(), heldBytes, isAbandoned: () => false, finish });
+    });
+  const sizes = [2 ** 23, 2 ** 23, 20_000, 100];
+  expect(await Promise.all(sizes.map(isShed))).toEqual([false, false, true, false]);
+  expect(await isShed(2 ** 24)).toBe(false);
 });
 
 test('a flood against 10,000 keys holds up nobody who is known, and those it displaces meet silence', async () => {

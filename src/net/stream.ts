@@ -45,6 +45,11 @@ export abstract class Stream {
     return this.held !== undefined;
   }
 
+  /** How many bytes that would be. */
+  get unreadBytes(): number {
+    return this.held?.reduce((sum, bytes) => sum + bytes.length, 0) ?? 0;
+  }
+
   /** By how much the next short write grows on its way to the socket. */
   get writeOverhead(): number {
     return 0;

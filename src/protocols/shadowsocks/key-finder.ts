@@ -80,6 +80,7 @@ export class KeyFinder {
     return new Promise<Head | undefined>((resolve) =>
       queueSearch('tcp', host, ring.knows(host), {
         slices: ring.searchForStream(host, bytes, tried),
+        heldBytes: raw.unreadBytes,
         isAbandoned: () => raw.closed,
         finish(found, isShed) {
           if (isShed) counters.add('shadowsocks.shedSearch');
@@ -97,6 +98,7 @@ export class KeyFinder {
     const startedAt = counters.tallies.searchClock();
     queueSearch('udp', from.host, ring.knows(from.host), {
       slices: ring.searchForDatagram(from.host, sealed),
+      heldBytes: sealed.length,
       isAbandoned: () => this.isClosed,
       finish: (key, isShed) => {
         if (isShed) counters.add('shadowsocks.shedDatagramSearch');

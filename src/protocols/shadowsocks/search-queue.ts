@@ -6,10 +6,18 @@ export type Slices<T> = Iterator<void, T | undefined, void>;
 
 export interface Search<T> {
   readonly slices: Slices<T>;
+  /** The memory that its message takes while it waits. */
+  readonly heldBytes: number;
   isAbandoned(): boolean;
   /** Called once, and must not throw. `isShed`: there was no room for it, and no key was tried. */
   finish(result: T | undefined, isShed: boolean): void;
 }
+
+/** One read can be hundreds of KiB, so messages above the first size share the second in each line. */
+const BULKY_BYTES = 16 * 1024;
+const MAX_BULK_BYTES = 16 * 1024 * 1024;
+
+const bulkOf = ({ heldBytes }: Search<unknown>): number => (heldBytes > BULKY_BYTES ? heldBytes : 0);
 
 /** The searches of one kind. Sources take turns, a whole search each, and the one with most waiting is shed first. */
 class Line {
@@ -17,6 +25,7 @@ class Line {
   /** In the order of their turns. No list is empty. */
   private readonly bySource = new Map<string, Search<unknown>[]>();
   private waiting = 0;
+  private bulk = 0;
   private current: Search<unknown> | undefined;
 
   constructor(capacity: number) {
@@ -29,12 +38,13 @@ class Line {
 
   add(source: string, search: Search<unknown>): void {
     const own = this.bySource.get(source) ?? [];
-    if (this.waiting < this.capacity) this.waiting++;
-    else {
-      const longest = this.longerThan(own.length + 1);
-      (longest?.pop() ?? search).finish(undefined, true);
-      if (!longest) return;
+    const fits = this.bulk + bulkOf(search) <= MAX_BULK_BYTES;
+    if (!fits || (this.waiting === this.capacity && !this.shedAbove(own.length + 1))) {
+      search.finish(undefined, true);
+      return;
     }
+    this.waiting++;
+    this.bulk += bulkOf(search);
     own.push(search);
     this.bySource.set(source, own);
   }
@@ -53,23 +63,28 @@ class Line {
     const [source, searches] = this.bySource.entries().next().value as [string, Search<unknown>[]];
     this.bySource.delete(source);
     if (searches.length > 1) this.bySource.set(source, searches);
-    this.waiting--;
-    return searches.shift() as Search<unknown>;
+    return this.release(searches.shift() as Search<unknown>);
   }
 
-  /** The longest list, if it has more than `length`. */
-  private longerThan(length: number): Search<unknown>[] | undefined {
+  private release(search: Search<unknown>): Search<unknown> {
+    this.waiting--;
+    this.bulk -= bulkOf(search);
+    return search;
+  }
+
+  /** Sheds the newest search of the longest list, if that has more than `length`. */
+  private shedAbove(length: number): boolean {
     // What the others have, beyond one each, is all that any can be ahead by.
-    if (this.waiting - this.bySource.size < length) return undefined;
+    if (this.waiting - this.bySource.size < length) return false;
     let longest: Search<unknown>[] | undefined;
     for (const searches of this.bySource.values()) {
       if (searches.length > (longest?.length ?? length)) longest = searches;
     }
-    return longest;
+    if (longest) this.release(longest.pop() as Search<unknown>).finish(undefined, true);
+    return longest !== undefined;
   }
 }
 
-/** A waiting stream holds one read, and a waiting datagram its copy. */
 export const MAX_WAITING = { tcp: 1024, udp: 256 } as const;
 const TURN_MS = 0.25;
 
@@ -95,7 +110,7 @@ function takeTurn(): void {
 /** The budget is the thread's, whatever the number of ports. */
 export function queueSearch<T>(network: 'tcp' | 'udp', host: string, isKnown: boolean, search: Search<T>): void {
   const line = lines[network][isKnown ? 'known' : 'stranger'];
-  if (busy.length === 0) setImmediate(takeTurn);
-  if (!busy.includes(line)) busy.push(line);
   line.add(networkOf(host), search);
+  if (line.isIdle || busy.includes(line)) return;
+  if (busy.push(line) === 1) setImmediate(takeTurn);
 }
