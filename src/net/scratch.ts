@@ -2,7 +2,7 @@
 // depth of the deepest chain of layers, however many connections there are.
 
 /** The most that one read delivers. */
-export const MAX_READ_BYTES = 440 * 1024;
+export const MAX_READ_BYTES = 448 * 1024;
 /** Room for one read, a chunk left over from the read before, and a codec's overhead. */
 export const SCRATCH_BYTES = MAX_READ_BYTES + 80 * 1024;
 
