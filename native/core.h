@@ -93,7 +93,14 @@ bool transform(Core *core, State *state, bool keyed, int sealing, const uint8_t 
 // Writes seal(length) ‖ seal(plain). `keyed`: the last use of `core` was with this state.
 bool seal_chunk(Core *core, State *state, bool keyed, const uint8_t *plain, int length, uint8_t *out);
 
+typedef struct {
+  uint32_t chain[8];
+} Blake3Context;
+
+Blake3Context blake3_context(Bytes context);
+
 // Each writes 32 bytes or more; callers keep what they need.
 void hkdf_sha1(Bytes key, Bytes salt, Bytes info, uint8_t out[40]);
 void blake3_derive(Bytes key, Bytes salt, Bytes context, uint8_t out[32]);
+void blake3_derive_in(Blake3Context context, Bytes key, Bytes salt, uint8_t out[32]);
 void hchacha20(const uint8_t key[32], const uint8_t nonce[16], uint8_t out[32]);

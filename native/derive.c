@@ -130,13 +130,22 @@ static void blake3_block(uint32_t chain[8], Bytes first, Bytes second, uint32_t 
   for (int i = 0; i < 8; i++) chain[i] = v[i] ^ v[i + 8];
 }
 
-// derive_key over `key ‖ salt`. That and `context` are one block at most.
+// The half of derive_key that is the same for every key. `context` is one block at most.
+Blake3Context blake3_context(Bytes context) {
+  Blake3Context hashed;
+  memcpy(hashed.chain, BLAKE3_IV, sizeof hashed.chain);
+  blake3_block(hashed.chain, context, (Bytes){context.data, 0}, DERIVE_KEY_CONTEXT);
+  return hashed;
+}
+
+// derive_key over `key ‖ salt`, which is one block at most.
+void blake3_derive_in(Blake3Context context, Bytes key, Bytes salt, uint8_t out[32]) {
+  blake3_block(context.chain, key, salt, DERIVE_KEY_MATERIAL);
+  store_words(out, context.chain, 8);
+}
+
 void blake3_derive(Bytes key, Bytes salt, Bytes context, uint8_t out[32]) {
-  uint32_t chain[8];
-  memcpy(chain, BLAKE3_IV, sizeof chain);
-  blake3_block(chain, context, (Bytes){context.data, 0}, DERIVE_KEY_CONTEXT);
-  blake3_block(chain, key, salt, DERIVE_KEY_MATERIAL);
-  store_words(out, chain, 8);
+  blake3_derive_in(blake3_context(context), key, salt, out);
 }
 
 static napi_value derive(Call *call, void (*function)(Bytes, Bytes, Bytes, uint8_t *)) {

@@ -98,6 +98,14 @@ static void hkdf_lanes(Lane *lanes, int count) {
   }
 }
 
+static void blake3_lanes(Lane *lanes, int count, uint8_t *salt) {
+  Blake3Context context = blake3_context((Bytes){(uint8_t *)BLAKE3_CONTEXT, sizeof BLAKE3_CONTEXT - 1});
+  EACH_LANE {
+    Bytes key = {(uint8_t *)lane->candidate->key, lane->candidate->key_bytes};
+    blake3_derive_in(context, key, (Bytes){salt, key.length}, lane->subkey);
+  }
+}
+
 // What lies under OpenSSL's EVP ciphers, whose set-up costs more than all the rest of a trial. These are no public API:
 // a Node.js with its own OpenSSL exports them, and with any other they are null.
 #define OPTIONAL __attribute__((weak))
@@ -175,14 +183,12 @@ static size_t end_of(const Candidate *candidate, Bytes in) {
 
 // The lanes are all of one kind of derivation. Whatever `has_tag` lets through, EVP has the last word.
 static const Candidate *try_lanes(Core *core, Lane *lanes, int count, Bytes in, uint8_t *plain) {
-  if (count > 0 && !lanes->candidate->uses_blake3) hkdf_lanes(lanes, count);
+  if (count == 0) return NULL;
+  if (lanes->candidate->uses_blake3) blake3_lanes(lanes, count, in.data);
+  else hkdf_lanes(lanes, count);
   EACH_LANE {
     const Candidate *candidate = lane->candidate;
     size_t salt_bytes = candidate->key_bytes;
-    if (candidate->uses_blake3) {
-      Bytes context = {(uint8_t *)BLAKE3_CONTEXT, sizeof BLAKE3_CONTEXT - 1};
-      blake3_derive((Bytes){(uint8_t *)candidate->key, salt_bytes}, (Bytes){in.data, salt_bytes}, context, lane->subkey);
-    }
     Bytes sealed = {in.data + salt_bytes, end_of(candidate, in) - salt_bytes};
     if (can_check_tag(core, candidate->cipher) && !has_tag(core, candidate->cipher, lane->subkey, sealed, plain)) continue;
     State state = {.cipher = candidate->cipher};
