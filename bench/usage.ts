@@ -17,25 +17,41 @@ function readThreads(pid, file) {
   });
 }
 
-function family(pid) {
+/** Sums `read` over a process and its descendants. A child may end between the listing and the read. */
+function sumOverFamily(pid, read) {
   const children = readThreads(pid, 'children').join(' ').match(/\d+/g) ?? [];
-  return [pid, ...children.flatMap(family)];
+  const ofChild = (child) => {
+    try {
+      return sumOverFamily(child, read);
+    } catch (error) {
+      if (error.code === 'ENOENT' || error.code === 'ESRCH') return 0;
+      throw error;
+    }
+  };
+  return sum(children.map(ofChild)) + read(pid);
 }
 
-/** The scheduler counts nanoseconds but forgets ended threads. The process's total keeps them, in coarse ticks. */
+const endedSeconds = new Map();
+
+/**
+ * The scheduler counts nanoseconds but forgets ended threads and children. The process's total keeps them, in coarse
+ * ticks that are rounded down. So their share is the most by which that total has ever been ahead.
+ */
 function ownCpuSeconds(pid) {
-  const stat = readFileSync(`/proc/${pid}/stat`, 'latin1');
-  const [user, system] = stat.split(') ').at(-1).split(' ').slice(11, 13).map(Number);
-  const nanoseconds = sum(readThreads(pid, 'schedstat').map((text) => Number.parseInt(text, 10)));
-  return Math.max((user + system) / TICKS_PER_SECOND, nanoseconds / 1e9);
+  const fields = readFileSync(`/proc/${pid}/stat`, 'latin1').split(') ').at(-1).split(' ');
+  const total = sum(fields.slice(11, 15).map(Number)) / TICKS_PER_SECOND;
+  const living = sum(readThreads(pid, 'schedstat').map((text) => Number.parseInt(text, 10))) / 1e9;
+  const pidAndStart = `${pid} ${fields[19]}`;
+  endedSeconds.set(pidAndStart, Math.max(endedSeconds.get(pidAndStart) ?? 0, total - living));
+  return living + endedSeconds.get(pidAndStart);
 }
 
 const ownResidentKiB = (pid) => Number(readFileSync(`/proc/${pid}/smaps_rollup`, 'latin1').match(/Rss:\s*(\d+)/)[1]);
 
 /** User and system time of every thread. */
-export const cpuSeconds = (pid) => sum(family(pid).map(ownCpuSeconds));
+export const cpuSeconds = (pid) => sumOverFamily(pid, ownCpuSeconds);
 
-export const residentKiB = (pid) => sum(family(pid).map(ownResidentKiB));
+export const residentKiB = (pid) => sumOverFamily(pid, ownResidentKiB);
 
 /** For a server whose children come and go: those that have ended are in their parent's account. */
 export function cpuSecondsWithEnded(pid) {

@@ -29,7 +29,7 @@ export const bytes = (way, count, bytesPerStep = Math.max(32 * MiB, (count * MiB
 
 export const udp = (count) => ({
   title: `CPU s per 100,000 UDP round trips, ${counted(count, 'flow')}`,
-  warmUpSeconds: 1,
+  warmUpSeconds: 2,
   async open(entry) {
     const { roundTrips, close } = await openFlows(entry, count);
     const step = () => roundTrips(ROUND_TRIPS_PER_STEP).then(() => ROUND_TRIPS_PER_STEP / 1e5);
