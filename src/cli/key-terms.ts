@@ -5,7 +5,7 @@ import { parseDuration, parseSize } from '../base/units.ts';
 import { parsePort } from '../net/address.ts';
 import { DAY_MS, type DataLimit, type KeyTerms, type Patch } from '../operator/model.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
-import { flag } from './input.ts';
+import { flag, parsePrefixHex } from './input.ts';
 
 const NONE = 'none';
 const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
@@ -42,11 +42,6 @@ function parseExpiry(text: string): number {
     throw new UsageError(`"${text}" is not a date: write it as in 2030-01-31`);
   }
   return start + DAY_MS;
-}
-
-function parsePrefixHex(text: string): string {
-  if (!/^([0-9a-f]{2})+$/i.test(text)) throw new UsageError('the prefix must be pairs of hex digits, as in 160301');
-  return Buffer.from(text, 'hex').toString('latin1');
 }
 
 /** The word "none" takes a term away. */

@@ -14,6 +14,7 @@ import {
   type LinkFlags,
   type PasswordFlags,
   parseJsonObject,
+  parsePrefixHex,
   readInput,
   readLink,
   readPassword,
@@ -87,16 +88,14 @@ async function encode(argument: string | undefined, flags: Parts & PasswordFlags
   if (host === undefined || port === undefined || password === undefined) {
     throw new UsageError('a link needs a host, a port and a password: give them as flags or in JSON');
   }
-  if (prefixHex && !/^([0-9a-f]{2})+$/i.test(prefixHex)) {
-    throw new UsageError('the prefix must be pairs of hex digits, as in 160301');
-  }
+  const prefix = prefixHex && parsePrefixHex(prefixHex);
   const link = (await loadLinks()).formatLink({
     ...parts,
     host: from('host', () => parseHost(host)),
     port: from('port', () => parsePort(port)),
     method,
     password,
-    prefix: prefixHex && Buffer.from(prefixHex, 'hex').toString('latin1'),
+    prefix,
   });
   process.stdout.write(`${link}\n`);
 }
