@@ -8,7 +8,7 @@ import { TARGET } from '../test/peers/process.ts';
 import { keyFor } from '../test/peers/shadowsocks.ts';
 import { openStreams, startTarget } from './load.ts';
 import { writeBlock } from './page.ts';
-import { median, table } from './report.ts';
+import { median, pairedRatios, table } from './report.ts';
 import { serverPath, temporaryFolder, winnowUnder } from './server/contenders.ts';
 import { untilResting } from './server/footprint.ts';
 import { count, positive } from './server/options.ts';
@@ -103,7 +103,7 @@ async function compare({ usual, serve, work, warmUpSeconds, host = target.host }
     await Promise.all(Object.values(paths).map((path) => path.stop()));
   }
   const [small, large] = Object.values(samples);
-  return [withSpread(small), withSpread(large), (median(large) / median(small)).toFixed(2)];
+  return [withSpread(small), withSpread(large), median(pairedRatios(large, small)).toFixed(2)];
 }
 
 const rows = [];

@@ -8,10 +8,11 @@ import { nextAddress, TARGET } from '../test/peers/process.ts';
 const STREAMS = 4;
 const PARALLEL_CONNECTIONS = 16;
 const UDP_WINDOW = 32;
-const DATAGRAM_BYTES = 1200;
 const STALL_MS = 10_000;
 
 const CLOSED = new Error('the connection was closed');
+
+export const DATAGRAM_BYTES = 1200;
 
 /** Bytes up and down. */
 export const SMALL_REQUEST = [100, 1000];

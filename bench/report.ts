@@ -12,6 +12,10 @@ export function median(samples) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
+/** The quotient of each round that both have. The machine's speed drifts, but little within a round. */
+export const pairedRatios = (above, below) =>
+  above.slice(0, below.length).map((sample, round) => sample / below[round]);
+
 export const figure = (number) => number.toFixed(number < 10 ? 2 : 1);
 
 /** Markdown, so that it can go into the docs as it is. The first row is the heading. */

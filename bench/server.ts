@@ -4,15 +4,18 @@ import { startTarget } from './load.ts';
 import { writeBlock } from './page.ts';
 import { inTurn } from './report.ts';
 import { drawChart } from './server/chart.ts';
-import { FLOOR, lineUp, temporaryFolder, winnowUnder } from './server/contenders.ts';
+import { lineUp, temporaryFolder, winnowUnder } from './server/contenders.ts';
 import { measureDelay } from './server/delay.ts';
+import { BARE_NODE, CIPHER, COPY } from './server/floors.ts';
 import { kiBAtRest, kiBPerIdleConnection, msForBareNode, msToListen, untilResting } from './server/footprint.ts';
 import { readOptions } from './server/options.ts';
-import { ANY_METHOD, BARE_NODE, Results, ROWS } from './server/results.ts';
+import { ANY_METHOD, Results, ROWS } from './server/results.ts';
 import { measureCpu, prepareNamespace, WORK } from './workloads.ts';
 
 const IDLE_CONNECTIONS = 9000;
-const STARTS_PER_ROUND = 3;
+const SAMPLE_SECONDS = 0.1;
+const STARTS_PER_ROUND = 2;
+const MOST_ROUNDS_AT_REST = 3;
 
 const options = readOptions();
 const { methods, workloads, rounds, scale } = options;
@@ -35,15 +38,15 @@ const target = await startTarget();
 const contenders = lineUp(winnow, options.servers, target);
 const results = new Results();
 
-/** The floor has no cipher, so it runs beside the first only. */
-const namesFor = (role, method) =>
-  contenders.namesFor(role, method).filter((name) => name !== FLOOR || method === methods[0]);
+/** The loop of cryptography is the native core's, and has a figure in the CPU rows only. */
+const namesFor = (role, method, { forCpu = false } = {}) =>
+  contenders.namesFor(role, method).filter((name) => name !== CIPHER || (forCpu && winnow.dataPath === 'native'));
 
 /** One process of each contender lasts through all of these workloads, as a real one would. */
 async function measureRunning(role, method, chosen) {
   if (chosen.length === 0) return;
   const paths = {};
-  for (const name of namesFor(role, method)) {
+  for (const name of namesFor(role, method, { forCpu: chosen.some((each) => each !== 'delay') })) {
     try {
       paths[name] = await contenders.start(name, role, keyFor(method));
     } catch (error) {
@@ -53,14 +56,16 @@ async function measureRunning(role, method, chosen) {
   // If it has died, its rows say so.
   if (paths.winnow && role === 'server') await untilResting(paths.winnow).catch(() => {});
   for (const workload of chosen) {
-    const { record, attempt } = results.for(workload, method);
-    const plan = { rounds, scale, record, attempt };
-    if (workload === 'delay') await attempt('winnow', () => measureDelay(paths, target, plan));
-    else
-      await measureCpu(WORK[workload.replace('client-', '')], paths, {
-        ...plan,
-        record: (name, cost) => record(workload, name, cost),
-      });
+    const { record, attempt, sitsOut } = results.for(workload, method);
+    if (workload === 'delay') {
+      const { [CIPHER]: _, ...relays } = paths;
+      const plan = { rounds: Math.ceil(rounds / 2), scale, record, attempt };
+      await attempt('winnow', () => measureDelay(relays, target, plan));
+    } else {
+      const plan = { rounds, scale, seconds: SAMPLE_SECONDS, attempt, sitsOut };
+      const work = WORK[workload.replace('client-', '')];
+      await measureCpu(work, paths, { ...plan, record: (name, cost) => record(workload, name, cost) });
+    }
   }
   await Promise.all(Object.values(paths).map((path) => path.stop()));
 }
@@ -73,7 +78,7 @@ async function withNewPath(name, role, method, job) {
 async function measureIdle(method) {
   const { record, attempt } = results.for('idle', method);
   const job = (path) => kiBPerIdleConnection(path, Math.ceil(IDLE_CONNECTIONS * Math.min(1, scale)));
-  for (const name of namesFor('server', method)) {
+  for (const name of namesFor('server', method).filter((each) => each !== COPY)) {
     await attempt(name, async () => record('idle', name, await withNewPath(name, 'server', method, job)));
   }
 }
@@ -83,8 +88,9 @@ async function measureRest(method) {
   const { record, attempt } = results.for('rest', method);
   const sample = (role) => (name) =>
     attempt(name, async () => record(`${role}Rest`, name, (await withNewPath(name, role, method, kiBAtRest)) / 1024));
-  for (let round = 0; round < rounds; round++) {
-    await Promise.all(['server', 'client'].flatMap((role) => namesFor(role, method).map(sample(role))));
+  const names = (role) => [...namesFor(role, method).filter((name) => name !== COPY), BARE_NODE];
+  for (let round = 0; round < Math.min(rounds, MOST_ROUNDS_AT_REST); round++) {
+    await Promise.all(['server', 'client'].flatMap((role) => names(role).map(sample(role))));
   }
 }
 
@@ -115,9 +121,10 @@ if (workloads.includes('start')) await measureStart();
 
 const setting = `${winnow.setting}; ${rounds === 1 ? 'one round' : `${rounds} rounds`}.`;
 const tables = options.short
-  ? [[options.short, results.shortTable()]]
-  : options.blocks.map((block) => [block, results.fullTable(block, options.servers)]);
+  ? [[options.short, results.table(['winnow'])]]
+  : options.blocks.map((block) => [block, results.table(options.servers, block)]);
 console.log(`\n${setting}\nA ratio is the best peer's cost over winnow's, so above 1 winnow is ahead.`);
+console.log("The ceiling is the best peer's cost over that of the copy loop and the cryptography together.");
 for (const [block, table] of tables) console.log(`\n${block}:\n\n${table}`);
 if (options.write) {
   for (const [block, table] of tables) writeBlock(block, `${setting}\n\n${table}`);

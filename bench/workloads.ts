@@ -15,10 +15,12 @@ const counted = (count, noun) => `${count.toLocaleString('en')} ${noun}${count =
 
 // `open(entry)` gives `{step, close}`. A step is the same for every contender, and returns its size in the title's unit.
 // Streams and flows stay open through all the rounds, so no sample pays for making them.
+// `cipherJob` names the load's cryptography in bench/server/cipher-loop.ts, for each role.
 
 export const bytes = (way, count, bytesPerStep = Math.max(32 * MiB, (count * MiB) / 2)) => ({
   title: `CPU s per GiB ${way}, ${counted(count, 'stream')}`,
   warmUpSeconds: 0.5,
+  cipherJob: way === 'up' ? { server: 'open', client: 'seal' } : { server: 'seal', client: 'open' },
   async open(entry) {
     const { exchange, close } = await openStreams(entry, count);
     const each = Math.ceil(bytesPerStep / count);
@@ -30,6 +32,7 @@ export const bytes = (way, count, bytesPerStep = Math.max(32 * MiB, (count * MiB
 export const udp = (count) => ({
   title: `CPU s per 100,000 UDP round trips, ${counted(count, 'flow')}`,
   warmUpSeconds: 2,
+  cipherJob: { server: 'roundTrip' },
   async open(entry) {
     const { roundTrips, close } = await openFlows(entry, count);
     const step = () => roundTrips(ROUND_TRIPS_PER_STEP).then(() => ROUND_TRIPS_PER_STEP / 1e5);
@@ -51,7 +54,9 @@ export const WORK = {
   up100: bytes('up', 100),
   connections: {
     title: 'CPU s per 10,000 connections',
-    warmUpSeconds: 3,
+    // Node.js 24 goes on compiling for some 15,000 connections.
+    warmUpSeconds: 6,
+    cipherJob: { server: 'connection' },
     open: async (entry) => ({
       step: () => connectAndClose(entry, CONNECTIONS_PER_STEP).then(() => CONNECTIONS_PER_STEP / 1e4),
       close() {},
@@ -63,12 +68,14 @@ export const WORK = {
 
 /**
  * Thousands of closed connections to one target would use up the ports, and `connect` would then spend its time in
- * search of a free one, at the cost of whichever server came next. The settings are the namespace's own.
+ * search of a free one, at the cost of whichever server came next. And a stream that has waited for its turn must not
+ * start slowly again. The settings are the namespace's own.
  */
 export function prepareNamespace() {
   requireNamespace();
   writeFileSync('/proc/sys/net/ipv4/tcp_max_tw_buckets', '0');
   writeFileSync('/proc/sys/net/ipv4/ip_local_port_range', '12000 65000');
+  writeFileSync('/proc/sys/net/ipv4/tcp_slow_start_after_idle', '0');
 }
 
 /** Closing connections costs CPU after the load has seen its last byte. */
@@ -76,9 +83,9 @@ async function cpuOnceQuiet(pid) {
   let seconds = cpuSeconds(pid);
   for (let tries = 0; tries < 20; tries++) {
     const earlier = seconds;
-    await sleep(10);
+    await sleep(5);
     seconds = cpuSeconds(pid);
-    if (seconds - earlier < 0.001) break;
+    if (seconds - earlier < 0.0005) break;
   }
   return seconds;
 }
@@ -94,20 +101,23 @@ async function stepFor(load, seconds) {
 
 /**
  * `paths` is `{name: {pid, entry, warmsUp}}`. `record(name, cost)` takes each sample. `attempt(name, job)` runs
- * whatever may fail, so that the caller chooses whether the others go on.
+ * whatever may fail, so that the caller chooses whether the others go on. `sitsOut(name)` skips a turn.
  */
-export async function measureCpu(work, paths, { rounds, scale, record, attempt = (_, job) => job() }) {
+export async function measureCpu(work, paths, plan) {
+  const { rounds, scale, record, seconds = SAMPLE_SECONDS, attempt = (_, job) => job(), sitsOut } = plan;
   const loads = {};
-  for (const [name, { entry, warmsUp }] of Object.entries(paths)) {
+  for (const [name, { pid, entry, open, warmsUp }] of Object.entries(paths)) {
     await attempt(name, async () => {
-      loads[name] = await work.open(entry);
+      loads[name] = await (open ? open(work) : work.open(entry));
       await stepFor(loads[name], warmsUp ? work.warmUpSeconds * Math.min(1, 2 * scale) : 0);
+      await cpuOnceQuiet(pid);
     });
   }
   for (const name of inTurn(Object.keys(loads), rounds)) {
+    if (sitsOut?.(name)) continue;
     await attempt(name, async () => {
-      const before = await cpuOnceQuiet(paths[name].pid);
-      const done = await stepFor(loads[name], SAMPLE_SECONDS * scale);
+      const before = cpuSeconds(paths[name].pid);
+      const done = await stepFor(loads[name], loads[name].seconds ?? seconds * scale);
       record(name, ((await cpuOnceQuiet(paths[name].pid)) - before) / done);
     });
   }

@@ -4,20 +4,22 @@ import { readBlock } from '../page.ts';
 
 const CHART = new URL('../../docs/performance.svg', import.meta.url);
 const COLOURS = { AES: '#0072b2', ChaCha: '#e69f00', 2022: '#009e73' };
+const PALE = '#d5d5d5';
 const [WIDTH, LEFT, RIGHT, TOP, BAR, GROUP] = [820, 270, 720, 76, 11, 46];
 
-/** `[label, {target, bars: [{cipher, ratio, peer}]}]` for each row that has a ratio. */
+const ROW = /^\| CPU s per (.+?) +\| +(\w+) \|.*\| +([\d.]+)(?: ±\d+%)? ([a-z]\S+) \| +([\d.]*)[^|]*\| +([\d.]+):/gm;
+
+/** `[label, {target, bars: [{cipher, ratio, peer, ceiling}]}]` for each row that has a ratio. */
 function readGroups() {
   const groups = new Map();
   for (const [block, role] of [
     ['server', 'Server'],
     ['client', 'Client'],
   ]) {
-    const lines = readBlock(block).matchAll(/^\| CPU s per (.+?) +\| +(\w+) \|.*\| +([\d.]+) (\S+) \| +([\d.]+):/gm);
-    for (const [, work, cipher, ratio, peer, target] of lines) {
+    for (const [, work, cipher, ratio, peer, ceiling, target] of readBlock(block).matchAll(ROW)) {
       const label = `${role}: ${work.replace(/^GiB/, 'bytes').replace(/^[\d,]+ /, '')}`;
       if (!groups.has(label)) groups.set(label, { target: Number(target), bars: [] });
-      groups.get(label).bars.push({ cipher, ratio: Number(ratio), peer });
+      groups.get(label).bars.push({ cipher, ratio: Number(ratio), peer, ceiling: Number(ceiling) });
     }
   }
   return [...groups];
@@ -29,7 +31,8 @@ const box = (x, y, width, fill) => `<rect x="${x}" y="${y}" width="${width}" hei
 
 export function drawChart() {
   const groups = readGroups();
-  const most = Math.ceil(2 * Math.max(1.5, ...groups.flatMap(([, { bars }]) => bars.map(({ ratio }) => ratio)))) / 2;
+  const ends = groups.flatMap(([, { bars }]) => bars.flatMap(({ ratio, ceiling }) => [ratio, ceiling]));
+  const most = Math.ceil(2 * Math.max(1.5, ...ends)) / 2;
   const x = (ratio) => Math.round(LEFT + ((RIGHT - LEFT) * ratio) / most);
   const bottom = TOP + GROUP * groups.length;
   const title = "Work per CPU second: winnow's over the best peer's";
@@ -41,6 +44,7 @@ export function drawChart() {
       parts.push(box(LEFT + 90 * at, 44, 14, fill), text(LEFT + 90 * at + 20, 54, cipher));
     });
   parts.push(line(LEFT + 280, 41, 57, targetStyle), text(LEFT + 288, 54, 'target'));
+  parts.push(box(LEFT + 350, 44, 14, PALE), text(LEFT + 370, 54, 'up to the ceiling'));
   for (let tick = 0; tick <= most; tick += 0.5) {
     parts.push(line(x(tick), TOP - 6, bottom, `stroke="${tick === 1 ? '#555' : '#ddd'}"`));
     parts.push(text(x(tick), bottom + 16, tick, 'text-anchor="middle"'));
@@ -48,9 +52,9 @@ export function drawChart() {
   groups.forEach(([label, { target, bars }], at) => {
     const top = TOP + GROUP * at;
     parts.push(text(LEFT - 10, top + 2 * BAR - 2, label, 'text-anchor="end"'));
-    bars.forEach(({ cipher, ratio, peer }, place) => {
+    bars.forEach(({ cipher, ratio, peer, ceiling }, place) => {
       const y = top + BAR * place;
-      parts.push(box(LEFT, y, x(ratio) - LEFT, COLOURS[cipher]));
+      parts.push(box(LEFT, y, x(ceiling) - LEFT, PALE), box(LEFT, y, x(ratio) - LEFT, COLOURS[cipher]));
       parts.push(text(RIGHT + 12, y + BAR - 2, `${ratio.toFixed(2)} ${peer}`, 'font-size="10"'));
     });
     parts.push(line(x(target), top - 3, top + 3 * BAR + 2, targetStyle));

@@ -6,11 +6,10 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { nextAddress, startListener } from '../../test/peers/process.ts';
 import { clients, METHODS, servers, v2ray } from '../../test/peers/shadowsocks.ts';
+import { BARE_NODE, bareNodePath, buildCopy, CIPHER, COPY, cipherPath } from './floors.ts';
 
 const WINNOW = fileURLToPath(new URL('../../bin/winnow.js', import.meta.url));
 const ONE_THREAD = ['--single-threaded'];
-
-export const FLOOR = 'copy';
 
 const at = ({ host, port }) => `${host}:${port}`;
 
@@ -70,19 +69,6 @@ export const VARIANTS = {
   'rust-no-delay': rustWith([...ONE_THREAD, '--tcp-no-delay']),
 };
 
-let copyProgram = '';
-
-function startCopy(target) {
-  if (!copyProgram) {
-    const program = join(temporaryFolder(), 'copy');
-    const source = fileURLToPath(new URL('copy.c', import.meta.url));
-    execFileSync(process.env.CC || 'cc', ['-std=gnu11', '-O2', '-Wall', '-Wextra', source, '-o', program]);
-    copyProgram = program;
-  }
-  const address = nextAddress();
-  return startListener(copyProgram, address, () => [address.port, target.host, target.port]);
-}
-
 export const startTunnel = (server, key, target) => clients.rust(server, key, target, ONE_THREAD);
 
 /** Starts the far end and then the near one, and leaves neither running if one fails. */
@@ -111,10 +97,13 @@ async function clientPath(contender, key, target) {
   return { pid: near.pid, entry: { ...near, socksTo: target }, stop };
 }
 
+let startCopy = null;
+
 /** Two loops in a row, as the others have a client and a server. */
-async function floorPath(role, target) {
+async function copyPath(role, target) {
+  startCopy ??= buildCopy(temporaryFolder());
   const { far, near, stop } = await startPair(() => startCopy(target), startCopy);
-  return { pid: (role === 'server' ? far : near).pid, entry: near, stop };
+  return { pid: (role === 'server' ? far : near).pid, entry: near, stop, tunnelTo: () => startCopy(far.downloads) };
 }
 
 /** `role` is `server` or `client`. */
@@ -122,9 +111,11 @@ export function lineUp(winnow, names, target) {
   const all = { ...PEERS, ...VARIANTS, winnow };
   const takesPart = (name, role, method) => all[name][role] && (all[name].methods?.includes(method) ?? true);
   return {
-    namesFor: (role, method) => names.filter((name) => name === FLOOR || takesPart(name, role, method)),
+    namesFor: (role, method) => names.filter((name) => !all[name] || takesPart(name, role, method)),
     async start(name, role, key) {
-      if (name === FLOOR) return floorPath(role, target);
+      if (name === COPY) return copyPath(role, target);
+      if (name === CIPHER) return cipherPath(winnow.node, role, key.method);
+      if (name === BARE_NODE) return bareNodePath(winnow.node);
       const path =
         role === 'server' ? serverPath(() => all[name].server(key), key, target) : clientPath(all[name], key, target);
       const { entry, ...rest } = await path;

@@ -6,7 +6,9 @@ import { nextAddress } from '../../test/peers/process.ts';
 import { openStreams, SMALL_REQUEST } from '../load.ts';
 import { inTurn } from '../report.ts';
 
-const REQUESTS = 300;
+export const DOWNLOAD_PORT = nextAddress().port;
+
+const REQUESTS = 200;
 const WARM_UP_REQUESTS = 2000;
 
 /** In µs. A pause follows each request, so every process on the path has to wake up for the next. */
@@ -23,7 +25,7 @@ async function timeRequests(stream, count) {
 }
 
 async function startDownloader() {
-  const child = fork(new URL('downloader.ts', import.meta.url), [String(nextAddress().port)]);
+  const child = fork(new URL('downloader.ts', import.meta.url), [String(DOWNLOAD_PORT)]);
   const messages = on(child, 'message', { close: ['exit'] });
   async function answer() {
     const [message] = (await messages.next()).value ?? [{ error: 'its process ended' }];
@@ -54,7 +56,7 @@ export async function measureDelay(paths, target, { rounds, scale, record, attem
     for (const [name, { entry, tunnelTo, warmsUp }] of Object.entries(paths)) {
       await attempt(name, async () => {
         streams[name] = await openStreams(entry, 1);
-        tunnels[name] = await tunnelTo?.(downloader.target);
+        tunnels[name] = await tunnelTo(downloader.target);
         const warmUp = warmsUp ? WARM_UP_REQUESTS * Math.min(1, scale) : 10;
         for (let done = 0; done < warmUp; done++) await streams[name].exchange(...SMALL_REQUEST);
       });
@@ -69,7 +71,7 @@ export async function measureDelay(paths, target, { rounds, scale, record, attem
       await attempt(name, async () => {
         const time = () => timeRequests(streams[name], count);
         add(name, 'idle', await time());
-        if (tunnels[name]) add(name, 'busy', await downloader.during(tunnels[name], time));
+        add(name, 'busy', await downloader.during(tunnels[name], time));
       });
     }
   } finally {

@@ -21,7 +21,7 @@ export async function untilResting({ pid }) {
 }
 
 export async function kiBAtRest(path) {
-  await connectAndClose(path.entry, 1);
+  if (path.entry) await connectAndClose(path.entry, 1);
   await untilResting(path);
   return residentKiB(path.pid);
 }

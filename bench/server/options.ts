@@ -1,7 +1,8 @@
 // The command line of `npm run bench`.
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { METHODS } from '../../test/peers/shadowsocks.ts';
-import { FLOOR, PEERS, VARIANTS } from './contenders.ts';
+import { PEERS, VARIANTS } from './contenders.ts';
+import { CIPHER, COPY } from './floors.ts';
 import { DEFAULT_METHODS, ROWS } from './results.ts';
 
 const unique = (items) => [...new Set(items)];
@@ -10,10 +11,11 @@ const workloadsOf = (name) => rows.filter((row) => [row.block, row.workload].inc
 
 const BLOCKS = unique(rows.map((row) => row.block));
 const WORKLOADS = unique(rows.map((row) => row.workload));
-const FULL = { servers: ['winnow', ...Object.keys(PEERS), FLOOR], workloads: WORKLOADS, scale: 1 };
+const FULL = { servers: ['winnow', ...Object.keys(PEERS), COPY, CIPHER], workloads: WORKLOADS, rounds: 9, scale: 1 };
 const SHORT = {
-  servers: ['winnow', 'rust', 'libev'],
+  servers: ['winnow', 'rust', 'libev', COPY, CIPHER],
   workloads: ['down', 'up', 'connections', 'udp', 'rest', 'start'],
+  rounds: 7,
   scale: 0.6,
 };
 
@@ -39,7 +41,7 @@ export function readOptions() {
     .option('--servers <list>', 'which contenders', listOf([...FULL.servers, ...Object.keys(VARIANTS)]))
     .option('--methods <list>', 'which methods', listOf(METHODS.rust))
     .option('--workloads <list>', 'which loads, or whole tables', listOf([...BLOCKS, ...WORKLOADS]))
-    .option('--rounds <count>', 'samples of each figure', count, 3)
+    .option('--rounds <count>', 'samples of each figure', count)
     .option('--scale <factor>', 'makes each sample longer or shorter', positive)
     .addOption(new Option('--quick', 'one round, for tuning').implies({ rounds: 1 }))
     .addOption(new Option('--node <path>', 'a short run with winnow under this Node.js').conflicts('portable'))

@@ -1,10 +1,12 @@
 // Every row with its target, the samples of a run, and the tables made of them. Every figure is a cost: less is better.
-import { median, table } from '../report.ts';
+import { median, pairedRatios, table } from '../report.ts';
 import { WORK } from '../workloads.ts';
-import { FLOOR } from './contenders.ts';
+import { BARE_NODE, CIPHER, COPY, FLOORS } from './floors.ts';
 
-export const BARE_NODE = 'node -e 0';
 export const ANY_METHOD = '';
+
+/** A peer that costs this many times another, after this many rounds, cannot be the best. */
+const FAR_BEHIND = { times: 1.3, rounds: 3 };
 
 const CIPHERS = { 'aes-256-gcm': 'AES', 'chacha20-ietf-poly1305': 'ChaCha', '2022-blake3-aes-256-gcm': '2022' };
 export const DEFAULT_METHODS = Object.keys(CIPHERS);
@@ -12,11 +14,26 @@ export const DEFAULT_METHODS = Object.keys(CIPHERS);
 const cpuRows = (block, prefix, ids) =>
   ids.map((id) => [
     prefix + id,
-    { block, workload: prefix + id, title: WORK[id].title, times: id === 'connections' ? 1 : 1.25 },
+    {
+      block,
+      workload: prefix + id,
+      title: WORK[id].title,
+      times: id === 'connections' ? 1 : 1.25,
+      floors: [COPY, CIPHER],
+    },
   ]);
-const delayRow = (title) => ({ block: 'delay', workload: 'delay', title: `Added µs, ${title}`, times: 1 });
+const delayRow = (title) => ({
+  block: 'delay',
+  workload: 'delay',
+  title: `Added µs, ${title}`,
+  times: 1,
+  floors: [COPY],
+});
 
-/** `times` is the least ratio to the best peer. `under` bounds winnow's own figure, and `underTimes` its multiple. */
+/**
+ * `times` is the least ratio to the best peer. `under` bounds winnow's own figure, and `underTimes` its multiple of a
+ * bare Node.js's. `floors` add up to the cost that no server avoids.
+ */
 export const ROWS = {
   ...Object.fromEntries(cpuRows('server', '', Object.keys(WORK))),
   ...Object.fromEntries(cpuRows('client', 'client-', ['down', 'up', 'down100', 'up100'])),
@@ -32,42 +49,74 @@ export const ROWS = {
 
 const threeDigits = (number) => number.toFixed(number < 10 ? 2 : number < 100 ? 1 : 0);
 
-/** The median, and half the range as a share of it. */
-export function withSpread(samples) {
-  const middle = median(samples);
-  if (samples.length === 1) return threeDigits(middle);
-  const spread = (Math.max(...samples) - Math.min(...samples)) / 2 / Math.abs(middle);
-  return `${threeDigits(middle)} ±${(100 * spread).toFixed(0)}%`;
+/** Half the range of the middle half of the samples, as a share of their median. */
+function spreadText(samples) {
+  if (samples.length === 1) return '';
+  const [sorted, quarter] = [samples.toSorted((a, b) => a - b), samples.length >> 2];
+  const spread = (sorted.at(-1 - quarter) - sorted[quarter]) / 2 / Math.abs(median(samples));
+  return ` ±${(100 * spread).toFixed(0)}%`;
 }
+
+export const withSpread = (samples) => threeDigits(median(samples)) + spreadText(samples);
 
 /** Rounded down, so that a miss never reads as the target. */
-const ratioText = (ratio) => (Math.floor(100 * ratio) / 100).toFixed(2);
+const ratioText = (ratios) => (Math.floor(100 * median(ratios)) / 100).toFixed(2) + spreadText(ratios);
 
-function judge({ times, under, underTimes }, cells) {
-  const medians = Object.entries(cells).flatMap(([name, cell]) => (cell.failed ? [] : [[name, median(cell.samples)]]));
-  const ours = Object.fromEntries(medians).winnow;
-  const [peer, best] =
-    medians.filter(([name]) => name !== 'winnow' && name !== FLOOR).sort((a, b) => a[1] - b[1])[0] ?? [];
-  if (ours === undefined || (!peer && (times || underTimes))) return { ratio: '', verdict: 'not judged' };
-  const verdict = (target, holds) => `${target}: ${holds ? 'holds' : 'MISSED'}`;
-  if (underTimes)
-    return {
-      ratio: `${(ours / best).toFixed(2)} times`,
-      verdict: verdict(`under ${underTimes}`, ours < underTimes * best),
-    };
-  const target = [times?.toFixed(2), under && `under ${under}`].filter(Boolean).join(', ');
-  const holds = (!times || best / ours >= times) && (!under || ours < under);
-  return { ratio: times ? `${ratioText(best / ours)} ${peer}` : '', verdict: verdict(target, holds) };
+const isPeer = (name) => name !== 'winnow' && !FLOORS.includes(name);
+
+/** `{name: samples}` of those that have not failed. */
+const samplesOf = (cells) =>
+  Object.fromEntries(Object.entries(cells).flatMap(([name, { failed, samples }]) => (failed ? [] : [[name, samples]])));
+
+/** Among the peers that ran every round, the one against which winnow does worst. */
+function bestPeer(samples) {
+  const peers = Object.keys(samples).filter(isPeer);
+  const rounds = Math.max(...peers.map((name) => samples[name].length));
+  const ratio = (name) => median(pairedRatios(samples[name], samples.winnow));
+  return peers.filter((name) => samples[name].length === rounds).sort((a, b) => ratio(a) - ratio(b))[0];
 }
 
-const cellText = (cell) => (!cell ? '' : cell.failed ? 'failed' : withSpread(cell.samples));
+const verdict = (target, holds) => `${target}: ${holds ? 'holds' : 'MISSED'}`;
+
+function judgeAgainstPeers({ times, under, floors }, samples) {
+  const peer = bestPeer(samples);
+  if (!peer) return {};
+  const ratios = pairedRatios(samples[peer], samples.winnow);
+  const holds = median(ratios) >= times && (!under || median(samples.winnow) < under);
+  const target = times.toFixed(2) + (under ? `, under ${under}` : '');
+  const judged = { Ratio: `${ratioText(ratios)} ${peer}`, Target: verdict(target, holds) };
+  if (!floors?.every((name) => samples[name])) return judged;
+  const floor = samples[floors[0]].map((_, round) => floors.reduce((sum, name) => sum + samples[name][round], 0));
+  const ceilings = pairedRatios(samples[peer], floor);
+  const reason = !holds && median(ceilings) < times ? ', above the ceiling' : '';
+  return { ...judged, Ceiling: ratioText(ceilings), Target: judged.Target + reason };
+}
+
+/** The last cells of a line, by their headings. */
+function judge(row, samples) {
+  if (!samples.winnow) return {};
+  if (row.times) return judgeAgainstPeers(row, samples);
+  if (row.under) return { Target: verdict(`under ${row.under}`, median(samples.winnow) < row.under) };
+  if (!samples[BARE_NODE]) return {};
+  const multiples = pairedRatios(samples.winnow, samples[BARE_NODE]);
+  const Target = verdict(`under ${row.underTimes}`, median(multiples) < row.underTimes);
+  return { Ratio: `${withSpread(multiples)} times`, Target };
+}
+
+function isFarBehind(name, samples) {
+  if (!isPeer(name) || !(samples[name]?.length >= FAR_BEHIND.rounds)) return false;
+  const rivals = Object.keys(samples).filter(isPeer);
+  return rivals.some((rival) => median(pairedRatios(samples[name], samples[rival])) > FAR_BEHIND.times);
+}
+
+const cellText = (cell) => (cell.failed ? 'failed' : withSpread(cell.samples));
 
 export class Results {
   /** `{row: {method: {name: {samples, failed}}}}` */
   #cells = {};
   failures = [];
 
-  /** The `record` and `attempt` of one workload and method. A contender that fails sits out the rest of it. */
+  /** The `record`, `attempt` and `sitsOut` of one workload and method. A contender that fails sits out the rest of it. */
   for(workload, method) {
     const rows = Object.keys(ROWS).filter((row) => ROWS[row].workload === workload);
     const label = (name) => [workload, method, name].filter(Boolean).join(', ');
@@ -76,6 +125,7 @@ export class Results {
         console.error(`${label(name)}: ${threeDigits(value)} ${ROWS[row].title}`);
         this.#cell(row, method, name).samples.push(value);
       },
+      sitsOut: (name) => isFarBehind(name, samplesOf(this.#cells[rows[0]]?.[method] ?? {})),
       attempt: async (name, job) => {
         if (this.#cells[rows[0]]?.[method]?.[name]?.failed) return;
         try {
@@ -97,37 +147,22 @@ export class Results {
     return this.#cells[row][method][name];
   }
 
-  #lines(block?) {
-    const rows = Object.entries(ROWS).filter(([, row]) => !block || row.block === block);
-    return rows.flatMap(([id, row]) =>
-      Object.entries(this.#cells[id] ?? {}).map(([method, cells]) => {
-        return { row, cipher: CIPHERS[method] ?? method, cells, ...judge(row, cells) };
-      }),
+  /** A column for each of `names` and each floor that was measured. Without a `block`, it has the rows of all. */
+  table(names, block?) {
+    const isShown = (each) => !block || each.block === block;
+    const lines = Object.entries(ROWS).flatMap(([id, row]) =>
+      Object.entries(isShown(row) ? (this.#cells[id] ?? {}) : {}).map(([method, cells]) => ({
+        Work: row.title,
+        Cipher: CIPHERS[method] ?? method,
+        ...Object.fromEntries(Object.entries(cells).map(([name, cell]) => [name, cellText(cell)])),
+        Target: 'not judged',
+        ...judge(row, samplesOf(cells)),
+      })),
     );
-  }
-
-  #withFailures(rows, block?) {
-    const failures = this.failures.filter((failure) => !block || failure.block === block);
-    return [table(rows), ...failures.map(({ text }) => text)].join('\n\n');
-  }
-
-  fullTable(block, order) {
-    const lines = this.#lines(block);
-    const names = [...order, BARE_NODE].filter((name) => lines.some(({ cells }) => cells[name]));
-    const rows = lines.map(({ row, cipher, cells, ratio, verdict }) => {
-      return [row.title, cipher, ...names.map((name) => cellText(cells[name])), ratio, verdict];
-    });
-    return this.#withFailures([['Work', 'Cipher', ...names, 'Ratio', 'Target'], ...rows], block);
-  }
-
-  shortTable() {
-    const rows = this.#lines().map(({ row, cipher, cells, ratio, verdict }) => [
-      row.title,
-      cipher,
-      cellText(cells.winnow),
-      ratio,
-      verdict,
-    ]);
-    return this.#withFailures([['Work', 'Cipher', 'winnow', 'Ratio', 'Target'], ...rows]);
+    const headings = [...new Set(['Work', 'Cipher', ...names, ...FLOORS, 'Ratio', 'Ceiling', 'Target'])].filter(
+      (heading) => lines.some((line) => line[heading]),
+    );
+    const rows = lines.map((line) => headings.map((heading) => line[heading] ?? ''));
+    return [table([headings, ...rows]), ...this.failures.filter(isShown).map(({ text }) => text)].join('\n\n');
   }
 }
