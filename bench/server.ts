@@ -13,7 +13,7 @@ import { ANY_METHOD, Results, ROWS } from './server/results.ts';
 import { measureCpu, prepareNamespace, WORK } from './workloads.ts';
 
 const IDLE_CONNECTIONS = 9000;
-const SAMPLE_SECONDS = 0.1;
+const SAMPLE_SECONDS = 0.07;
 const STARTS_PER_ROUND = 2;
 const MOST_ROUNDS_AT_REST = 3;
 

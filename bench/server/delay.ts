@@ -8,7 +8,7 @@ import { inTurn } from '../report.ts';
 
 export const DOWNLOAD_PORT = nextAddress().port;
 
-const REQUESTS = 200;
+const REQUESTS = 150;
 const WARM_UP_REQUESTS = 2000;
 
 /** In µs. A pause follows each request, so every process on the path has to wake up for the next. */

@@ -11,12 +11,11 @@ const workloadsOf = (name) => rows.filter((row) => [row.block, row.workload].inc
 
 const BLOCKS = unique(rows.map((row) => row.block));
 const WORKLOADS = unique(rows.map((row) => row.workload));
-const FULL = { servers: ['winnow', ...Object.keys(PEERS), COPY, CIPHER], workloads: WORKLOADS, rounds: 9, scale: 1 };
+const FULL = { servers: ['winnow', ...Object.keys(PEERS), COPY, CIPHER], workloads: WORKLOADS, rounds: 9 };
 const SHORT = {
   servers: ['winnow', 'rust', 'libev', COPY, CIPHER],
   workloads: ['down', 'up', 'connections', 'udp', 'rest', 'start'],
   rounds: 7,
-  scale: 0.6,
 };
 
 const listOf = (choices) => (text) => {
@@ -42,7 +41,7 @@ export function readOptions() {
     .option('--methods <list>', 'which methods', listOf(METHODS.rust))
     .option('--workloads <list>', 'which loads, or whole tables', listOf([...BLOCKS, ...WORKLOADS]))
     .option('--rounds <count>', 'samples of each figure', count)
-    .option('--scale <factor>', 'makes each sample longer or shorter', positive)
+    .option('--scale <factor>', 'makes each sample longer or shorter', positive, 1)
     .addOption(new Option('--quick', 'one round, for tuning').implies({ rounds: 1 }))
     .addOption(new Option('--node <path>', 'a short run with winnow under this Node.js').conflicts('portable'))
     .option('--portable', 'a short run on the portable data path')

@@ -6,7 +6,7 @@ import { BARE_NODE, CIPHER, COPY, FLOORS } from './floors.ts';
 export const ANY_METHOD = '';
 
 /** A peer that costs this many times another, after this many rounds, cannot be the best. */
-const FAR_BEHIND = { times: 1.3, rounds: 3 };
+const FAR_BEHIND = { times: 1.4, rounds: 2 };
 
 const CIPHERS = { 'aes-256-gcm': 'AES', 'chacha20-ietf-poly1305': 'ChaCha', '2022-blake3-aes-256-gcm': '2022' };
 export const DEFAULT_METHODS = Object.keys(CIPHERS);
