@@ -50,6 +50,17 @@ const REQUIRED = /^import (?:\* as )?(\{[^}]*\}|\w+) from ('(?:node:[\w/]+|comma
 const REQUIRE =
   "import { createRequire as makeRequire } from 'node:module';\nconst requireInPack = makeRequire(import.meta.url);";
 
+/** `connect` seldom uses these, and each brings several more. Only functions may be imported from them by name. */
+const ON_FIRST_USE = ["'node:dns'", "'node:fs/promises'"];
+
+function requireFor(names, from) {
+  const pattern = names.replaceAll(' as ', ': ');
+  if (!ON_FIRST_USE.includes(from)) return `const ${pattern} = requireInPack(${from});`;
+  const member = `requireInPack(${from})[name]`;
+  const standIn = names.startsWith('{') ? `(...args) => ${member}(...args)` : member;
+  return `const ${pattern} = new Proxy({}, { get: (_, name) => ${standIn} });`;
+}
+
 const isOurs = (path) => path.startsWith('.');
 const targetOf = (importer, path) => posix.join(posix.dirname(importer), path);
 const packedName = (module, name) => `${module.replace(/js$/, '').replace(/\W/g, '_')}${name}`;
@@ -116,7 +127,7 @@ function textInPack(dist, module) {
   }
   return text
     .replaceAll('import.meta.url', `new URL('../${module}', import.meta.url).href`)
-    .replace(REQUIRED, (_, names, from) => `const ${names.replaceAll(' as ', ': ')} = requireInPack(${from});`);
+    .replace(REQUIRED, (_, names, from) => requireFor(names, from));
 }
 
 export async function packModules(dist, packs = PACKS) {

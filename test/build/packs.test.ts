@@ -36,6 +36,22 @@ console.log(JSON.stringify([count, later.count, ...place]));`,
   expect(JSON.parse(printed)).toEqual([2, 2, pathToFileURL(join(folder, 'deep/count.js')).href, 'b']);
 });
 
+test('a seldom used built-in module loads when it is first used', async () => {
+  const folder = folderOf({
+    'main.js': `import dns from 'node:dns';
+import { readFile as read } from 'node:fs/promises';
+const loaded = () => ['dns', 'fs/promises'].map((name) => process.moduleLoadList.includes('NativeModule ' + name));
+// Some releases of Node.js load fs/promises for themselves.
+const [before] = loaded();
+const used = [typeof new dns.Resolver().getServers, await read(new URL('word', import.meta.url), 'utf8')];
+console.log(JSON.stringify([before, ...used, ...loaded()]));`,
+    word: 'read',
+  });
+  await packModules(folder, { only: ['main.js'] });
+  const printed = execFileSync(process.execPath, [join(folder, 'main.js')], { encoding: 'utf8' });
+  expect(JSON.parse(printed)).toEqual([false, 'function', 'read', true, true]);
+});
+
 test.each([
   ["import './shared.js';\nawait import('./apart.js');", 'main.js waits for shared.js'],
   ["export * from './shared.js';", 'main.js is packed'],
