@@ -17,30 +17,30 @@ export function coreWorks() {
   }
 }
 
-/** Returns why the core could not be built, or nothing. */
-export function buildCore({ strict = false } = {}) {
+/** Returns why the core could not be built, or nothing. `path` and `extra`, for the compiler, let a test build a variant. */
+export function buildCore({ strict = false, path = corePath, extra = [] } = {}) {
   if (process.platform !== 'linux') return 'it runs on Linux only';
   const headers = [join(dirname(realpathSync(process.execPath)), '..'), process.env.npm_config_nodedir]
     .filter(Boolean)
     .map((prefix) => join(prefix, 'include', 'node'))
-    .find((path) => existsSync(join(path, 'node_api.h')));
+    .find((include) => existsSync(join(include, 'node_api.h')));
   if (!headers) return "Node.js's header files are not installed";
 
-  mkdirSync(dirname(corePath), { recursive: true });
+  mkdirSync(dirname(path), { recursive: true });
   // A running server has the old file mapped, so it is replaced and never written over.
-  const draft = `${corePath}.${process.pid}`;
+  const draft = `${path}.${process.pid}`;
   const sources = readdirSync(folder).filter((name) => name.endsWith('.c'));
   const flags = ['-std=gnu11', '-O2', '-shared', '-fPIC', '-fvisibility=hidden', '-Wall', '-Wextra'];
   const hardening = ['-fstack-protector-strong', '-Wl,-z,relro,-z,now'];
   const compiler = process.env.CC || 'cc';
   const result = spawnSync(
     compiler,
-    [...flags, ...hardening, ...(strict ? ['-Werror'] : []), '-isystem', headers, ...sources, '-o', draft],
+    [...flags, ...hardening, ...(strict ? ['-Werror'] : []), '-isystem', headers, ...sources, ...extra, '-o', draft],
     { cwd: folder, stdio: ['ignore', 2, 2] },
   );
   if (result.error) return `there is no C compiler (${compiler})`;
   if (result.status !== 0) return 'the C compiler failed';
-  renameSync(draft, corePath);
+  renameSync(draft, path);
 }
 
 export function buildCoreOrWarn(options) {

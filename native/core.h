@@ -31,8 +31,8 @@ typedef struct {
 typedef struct {
   EVP_CIPHER_CTX *aead[CIPHER_COUNT];  // made on first use, and given a key by every call
   BlockCipher ecb[4];  // by key size and direction
-  GCM128_CONTEXT *gcm;  // these two are trial.c's
-  uint8_t tag_check[CIPHER_COUNT];
+  GCM128_CONTEXT *gcm;  // these three are trial.c's
+  uint8_t tag_check[CIPHER_COUNT], multi_hash;
   Poller *poller;
   Pacer *pacer;
   uint8_t *held;  // by descriptor: OWNED, BORROWED, or 0 for one that is not this thread's

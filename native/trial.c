@@ -14,27 +14,73 @@ typedef struct {
 enum { BATCH = 8, SHA_BYTES = SHA_DIGEST_LENGTH, MAX_MESSAGE_BYTES = 0xffff };
 static const char HKDF_INFO[] = "ss-subkey", BLAKE3_CONTEXT[] = "shadowsocks 2022 session subkey";
 
+// What lies under OpenSSL's EVP, whose set-up costs more than all the rest of a trial. These are no public API:
+// a Node.js with its own OpenSSL exports them, and with any other they are null.
+#define OPTIONAL __attribute__((weak))
+enum { UNTESTED, WORKS, MISSING };
+
+// SHA-1's five chaining words for each lane, and a lane's input, as `sha1_multi_block` takes them.
 typedef struct {
-  uint32_t words[5];
-} Chain;
+  _Alignas(32) uint32_t words[5][BATCH];
+} Chains;
+
+typedef struct {
+  const uint8_t *data;
+  int blocks;
+} Input;
+
+OPTIONAL void sha1_multi_block(Chains *chains, const Input *inputs, int fours);
 
 typedef struct {
   uint8_t bytes[SHA_CBLOCK];
 } Block;
 
-// A key on its way through HKDF. `hash` is only ever used for its chaining words.
+// Keys on their way through HKDF, one in each of `count` lanes.
 typedef struct {
-  const Candidate *candidate;
-  SHA_CTX hash;
-  Block block;
-  Chain pads[2];
-  uint8_t subkey[2 * SHA_BYTES];
-} Lane;
+  Chains hash, pads[2];
+  Block blocks[BATCH];
+  uint8_t subkeys[BATCH][2 * SHA_BYTES];
+  const Candidate *candidates[BATCH];
+  int count;
+  bool hashes_at_once;
+} Batch;
 
-static void write_digest(const SHA_CTX *hash, uint8_t *out) {
-  const uint32_t words[] = {hash->h0, hash->h1, hash->h2, hash->h3, hash->h4};
-#pragma GCC unroll 5
-  for (int i = 0; i < 5; i++) memcpy(out + 4 * i, &(uint32_t){htobe32(words[i])}, 4);
+#define EACH_LANE for (int lane = 0; lane < batch->count; lane++)
+#define EACH_WORD _Pragma("GCC unroll 5") for (int word = 0; word < 5; word++)
+
+// Takes each lane's block into its hash.
+static void compress(Batch *batch) {
+  if (batch->hashes_at_once && batch->count == BATCH) {
+    Input inputs[BATCH];
+    EACH_LANE inputs[lane] = (Input){batch->blocks[lane].bytes, 1};
+    sha1_multi_block(&batch->hash, inputs, BATCH / 4);
+    return;
+  }
+  // Only the chaining words, which come first, are ever used.
+  SHA_CTX alone[BATCH];
+  EACH_LANE EACH_WORD memcpy((uint8_t *)&alone[lane] + 4 * word, &batch->hash.words[word][lane], 4);
+  EACH_LANE SHA1_Transform(&alone[lane], batch->blocks[lane].bytes);
+  EACH_LANE EACH_WORD memcpy(&batch->hash.words[word][lane], (uint8_t *)&alone[lane] + 4 * word, 4);
+}
+
+// `sha1_multi_block` is used only once it has agreed with the public function.
+static bool can_hash_at_once(Core *core) {
+#ifdef __x86_64__
+  if (core->multi_hash == UNTESTED && sha1_multi_block && __builtin_cpu_supports("ssse3")) {
+    Batch apart = {.count = BATCH};
+    for (int lane = 0; lane < BATCH; lane++) apart.blocks[lane].bytes[lane] = apart.hash.words[lane % 5][lane] = 1;
+    Batch together = apart;
+    together.hashes_at_once = true;
+    compress(&apart);
+    compress(&together);
+    core->multi_hash = memcmp(&apart.hash, &together.hash, sizeof apart.hash) == 0 ? WORKS : MISSING;
+  }
+#endif
+  return core->multi_hash == WORKS;
+}
+
+static inline void write_digest(const Batch *batch, int lane, uint8_t *out) {
+  EACH_WORD memcpy(out + 4 * word, &(uint32_t){htobe32(batch->hash.words[word][lane])}, 4);
 }
 
 // SHA-1's padding for a block of `length` bytes that follows one of HMAC's pads.
@@ -44,71 +90,66 @@ static inline void pad_block(Block *block, size_t length) {
   memcpy(block->bytes + SHA_CBLOCK - 2, &(uint16_t){htobe16(8 * (SHA_CBLOCK + length))}, 2);
 }
 
-#define EACH_LANE for (Lane *lane = lanes; lane < lanes + count; lane++)
-
 // Each lane's block holds a padded message, and its hash ends as the HMAC of it.
-static void hmac_lanes(Lane *lanes, int count) {
-  EACH_LANE memcpy(&lane->hash, &lane->pads[0], sizeof(Chain));
-  EACH_LANE SHA1_Transform(&lane->hash, lane->block.bytes);
+static void hmac_lanes(Batch *batch) {
+  batch->hash = batch->pads[0];
+  compress(batch);
   EACH_LANE {
-    write_digest(&lane->hash, lane->block.bytes);
-    pad_block(&lane->block, SHA_BYTES);
-    memcpy(&lane->hash, &lane->pads[1], sizeof(Chain));
+    write_digest(batch, lane, batch->blocks[lane].bytes);
+    pad_block(&batch->blocks[lane], SHA_BYTES);
   }
-  EACH_LANE SHA1_Transform(&lane->hash, lane->block.bytes);
+  batch->hash = batch->pads[1];
+  compress(batch);
 }
 
 // Each lane's block holds an HMAC key, filled up with zeros.
-static void key_lanes(Lane *lanes, int count) {
-  static const Chain START = {{0x67452301, 0xefcdab89, 0x98badcfe, 0x10325476, 0xc3d2e1f0}};
+static void key_lanes(Batch *batch) {
+  static const uint32_t START[] = {0x67452301, 0xefcdab89, 0x98badcfe, 0x10325476, 0xc3d2e1f0};
   for (int side = 0; side < 2; side++) {
     uint8_t mask = side ? 0x36 ^ 0x5c : 0x36;
-    EACH_LANE {
-      for (int i = 0; i < SHA_CBLOCK; i++) lane->block.bytes[i] ^= mask;
-      memcpy(&lane->hash, &START, sizeof START);
-    }
-    EACH_LANE SHA1_Transform(&lane->hash, lane->block.bytes);
-    EACH_LANE memcpy(&lane->pads[side], &lane->hash, sizeof(Chain));
+    EACH_LANE for (int i = 0; i < SHA_CBLOCK; i++) batch->blocks[lane].bytes[i] ^= mask;
+    EACH_WORD for (int lane = 0; lane < BATCH; lane++) batch->hash.words[word][lane] = START[word];
+    compress(batch);
+    batch->pads[side] = batch->hash;
   }
 }
 
-// As `hkdf_sha1`, from the pads of the salt. Going step by step through several keys lets the CPU overlap their hashes.
-static void hkdf_lanes(Lane *lanes, int count) {
+// As `hkdf_sha1`, from the pads of the salt: eight blocks of SHA-1 for each key.
+static void hkdf_lanes(Batch *batch) {
   enum { INFO_BYTES = sizeof HKDF_INFO - 1 };
   EACH_LANE {
-    memcpy(lane->block.bytes, lane->candidate->key, sizeof lane->candidate->key);
-    pad_block(&lane->block, lane->candidate->key_bytes);
+    const Candidate *candidate = batch->candidates[lane];
+    memcpy(batch->blocks[lane].bytes, candidate->key, sizeof candidate->key);
+    pad_block(&batch->blocks[lane], candidate->key_bytes);
   }
-  hmac_lanes(lanes, count);
+  hmac_lanes(batch);
   EACH_LANE {
-    lane->block = (Block){0};
-    write_digest(&lane->hash, lane->block.bytes);
+    batch->blocks[lane] = (Block){0};
+    write_digest(batch, lane, batch->blocks[lane].bytes);
   }
-  key_lanes(lanes, count);
+  key_lanes(batch);
 #pragma GCC unroll 2
   for (int at = 0; at <= SHA_BYTES; at += SHA_BYTES) {
     EACH_LANE {
-      memcpy(lane->block.bytes, lane->subkey, at);
-      memcpy(lane->block.bytes + at, HKDF_INFO, INFO_BYTES);
-      lane->block.bytes[at + INFO_BYTES] = at ? 2 : 1;
-      pad_block(&lane->block, at + INFO_BYTES + 1);
+      Block *block = &batch->blocks[lane];
+      memcpy(block->bytes, batch->subkeys[lane], at);
+      memcpy(block->bytes + at, HKDF_INFO, INFO_BYTES);
+      block->bytes[at + INFO_BYTES] = at ? 2 : 1;
+      pad_block(block, at + INFO_BYTES + 1);
     }
-    hmac_lanes(lanes, count);
-    EACH_LANE write_digest(&lane->hash, lane->subkey + at);
+    hmac_lanes(batch);
+    EACH_LANE write_digest(batch, lane, batch->subkeys[lane] + at);
   }
 }
 
-static void blake3_lanes(Lane *lanes, int count, uint8_t *salt) {
+static void blake3_lanes(Batch *batch, uint8_t *salt) {
   Blake3Context context = blake3_context((Bytes){(uint8_t *)BLAKE3_CONTEXT, sizeof BLAKE3_CONTEXT - 1});
   EACH_LANE {
-    Bytes key = {(uint8_t *)lane->candidate->key, lane->candidate->key_bytes};
-    blake3_derive_in(context, key, (Bytes){salt, key.length}, lane->subkey);
+    Bytes key = {(uint8_t *)batch->candidates[lane]->key, batch->candidates[lane]->key_bytes};
+    blake3_derive_in(context, key, (Bytes){salt, key.length}, batch->subkeys[lane]);
   }
 }
 
-// What lies under OpenSSL's EVP ciphers, whose set-up costs more than all the rest of a trial. These are no public API:
-// a Node.js with its own OpenSSL exports them, and with any other they are null.
-#define OPTIONAL __attribute__((weak))
 OPTIONAL int aesni_set_encrypt_key(const uint8_t *key, int bits, AES_KEY *schedule);
 OPTIONAL void aesni_encrypt(const uint8_t *in, uint8_t *out, const void *schedule);
 OPTIONAL void ChaCha20_ctr32(uint8_t *out, const uint8_t *in, size_t length, const uint32_t *key, const uint32_t *counter);
@@ -118,7 +159,6 @@ OPTIONAL void Poly1305_Update(void *context, const uint8_t *in, size_t length);
 OPTIONAL void Poly1305_Final(void *context, uint8_t *tag);
 
 enum { POLY1305_ROOM = 1024 };
-enum { UNTESTED, WORKS, MISSING };
 static const uint8_t ZEROS[64];
 
 static void skip_decryption(const uint8_t *in, uint8_t *out, size_t blocks, const void *key, const uint8_t nonce[16]) {
@@ -182,17 +222,18 @@ static size_t end_of(const Candidate *candidate, Bytes in) {
 }
 
 // The lanes are all of one kind of derivation. Whatever `has_tag` lets through, EVP has the last word.
-static const Candidate *try_lanes(Core *core, Lane *lanes, int count, Bytes in, uint8_t *plain) {
-  if (count == 0) return NULL;
-  if (lanes->candidate->uses_blake3) blake3_lanes(lanes, count, in.data);
-  else hkdf_lanes(lanes, count);
+static const Candidate *try_lanes(Core *core, Batch *batch, Bytes in, uint8_t *plain) {
+  if (batch->count == 0) return NULL;
+  if (batch->candidates[0]->uses_blake3) blake3_lanes(batch, in.data);
+  else hkdf_lanes(batch);
   EACH_LANE {
-    const Candidate *candidate = lane->candidate;
+    const Candidate *candidate = batch->candidates[lane];
+    const uint8_t *subkey = batch->subkeys[lane];
     size_t salt_bytes = candidate->key_bytes;
     Bytes sealed = {in.data + salt_bytes, end_of(candidate, in) - salt_bytes};
-    if (can_check_tag(core, candidate->cipher) && !has_tag(core, candidate->cipher, lane->subkey, sealed, plain)) continue;
+    if (can_check_tag(core, candidate->cipher) && !has_tag(core, candidate->cipher, subkey, sealed, plain)) continue;
     State state = {.cipher = candidate->cipher};
-    memcpy(state.key, lane->subkey, sizeof state.key);
+    memcpy(state.key, subkey, sizeof state.key);
     if (transform(core, &state, false, 0, sealed.data, sealed.length - TAG_BYTES, plain)) return candidate;
   }
   return NULL;
@@ -204,10 +245,9 @@ static napi_value js_find_key(Call *call) {
   REQUIRE(call, true);
   uint8_t plain[MAX_MESSAGE_BYTES];
   // HKDF's first HMAC is keyed by the salt, so its pads are the same for all keys of one length.
-  Chain salt_pads[33][2];
+  uint32_t salt_pads[33][2][5];
   uint64_t padded_lengths = 0;
-  Lane lanes[BATCH];
-  int count = 0;
+  Batch batch = {.hashes_at_once = can_hash_at_once(call->core)};
   const Candidate *candidates = (Candidate *)table.data, *found = NULL;
   for (size_t position = 0; position < order.length / sizeof(uint32_t); position++) {
     uint32_t index;
@@ -218,23 +258,23 @@ static napi_value js_find_key(Call *call) {
     REQUIRE(call, salt_bytes <= 32 && candidate->cipher < CIPHER_COUNT);
     if (end <= tried || end > in.length || end < salt_bytes + TAG_BYTES || end > sizeof plain) continue;
 
-    if (count == BATCH || (count > 0 && lanes->candidate->uses_blake3 != candidate->uses_blake3)) {
-      if ((found = try_lanes(call->core, lanes, count, in, plain))) break;
-      count = 0;
+    if (batch.count == BATCH || (batch.count > 0 && batch.candidates[0]->uses_blake3 != candidate->uses_blake3)) {
+      if ((found = try_lanes(call->core, &batch, in, plain))) break;
+      batch.count = 0;
     }
-    Lane *lane = &lanes[count++];
-    lane->candidate = candidate;
+    int lane = batch.count++;
+    batch.candidates[lane] = candidate;
     if (candidate->uses_blake3) continue;
     if (!(padded_lengths >> salt_bytes & 1)) {
-      lane->block = (Block){0};
-      memcpy(lane->block.bytes, in.data, salt_bytes);
-      key_lanes(lane, 1);
-      memcpy(salt_pads[salt_bytes], lane->pads, sizeof lane->pads);
+      Batch salt = {.count = 1};
+      memcpy(salt.blocks[0].bytes, in.data, salt_bytes);
+      key_lanes(&salt);
+      for (int side = 0; side < 2; side++) EACH_WORD salt_pads[salt_bytes][side][word] = salt.pads[side].words[word][0];
       padded_lengths |= 1ull << salt_bytes;
     }
-    memcpy(lane->pads, salt_pads[salt_bytes], sizeof lane->pads);
+    for (int side = 0; side < 2; side++) EACH_WORD batch.pads[side].words[word][lane] = salt_pads[salt_bytes][side][word];
   }
-  if (!found) found = try_lanes(call->core, lanes, count, in, plain);
+  if (!found) found = try_lanes(call->core, &batch, in, plain);
   return return_int(call, found ? found - candidates : -1);
 }
 
