@@ -32,7 +32,9 @@ const METHODS = {
 const SIZES = [1000, 10_000];
 const NAMES = ['winnow', 'outline'];
 const WARM_UP_CONNECTIONS = 200;
-const FIRST_CONNECTIONS = 21;
+const FIRST_CONNECTIONS = 61;
+/** So that each first connection meets idle processors, whichever server had the turn before. */
+const PAUSE_MS = 3;
 const JUNK = { rounds: 3, ms: 150, atOnce: 8 };
 const FLOOD = { method: 'chacha20-ietf-poly1305', ms: 2000, streams: 64, datagramsEvery10Ms: 20 };
 const PATIENCE_MS = 2000;
@@ -41,6 +43,7 @@ const HOME = '127.0.0.2';
 const scratch = Buffer.alloc(70_000);
 const ping = Buffer.from('ping');
 const secretOf = ({ method, password }) => parseSecret(method, password);
+const ratio = (a, b) => `${figure(a / b)}x`;
 let addressesTaken = 0;
 const newAddress = () => `127.1.${++addressesTaken >> 8}.${addressesTaken & 255}`;
 
@@ -68,7 +71,7 @@ async function start(name, method, size) {
   const keys = Array.from({ length: size }, (_, at) => keyFor(method, `user ${at}`));
   const server = await (name === 'winnow' ? startWinnow : servers.outline)(keys);
   // Both servers try unused keys last, in the order that they were given.
-  return { ...server, homeKey: keys[0], lastKey: () => keys.pop() };
+  return { ...server, homeKey: keys[0], lastKey: () => (size === 1 ? keys[0] : keys.pop()) };
 }
 
 const dial = ({ host, port }, localAddress) => connect({ host, port, localAddress, noDelay: true });
@@ -113,23 +116,38 @@ async function sendJunk(server, atOnce, ms) {
   return count;
 }
 
-/** Returns the medians of each server. */
-async function measureSearch(pair) {
-  const samples = Object.fromEntries(NAMES.map((name) => [name, { first: [], junk: [] }]));
-  for (const name of inTurn(NAMES, WARM_UP_CONNECTIONS)) await timeConnection(pair[name], pair[name].homeKey, HOME);
-  for (const name of NAMES) await sendJunk(pair[name], JUNK.atOnce, JUNK.ms);
+/** Returns each server's junk handshakes per CPU second. */
+async function measureJunk(pair) {
+  const samples = Object.fromEntries(NAMES.map((name) => [name, []]));
   for (const name of inTurn(NAMES, JUNK.rounds)) {
     const before = cpuSeconds(pair[name].pid);
     const count = await sendJunk(pair[name], JUNK.atOnce, JUNK.ms);
-    samples[name].junk.push(count / (cpuSeconds(pair[name].pid) - before));
+    samples[name].push(count / (cpuSeconds(pair[name].pid) - before));
   }
-  for (const name of inTurn(NAMES, FIRST_CONNECTIONS)) {
-    const ms = await timeConnection(pair[name], pair[name].lastKey(), newAddress());
-    if (!Number.isFinite(ms)) throw new Error(`${name} did not answer a valid request:\n${pair[name].output()}`);
-    samples[name].first.push(ms);
-  }
-  return NAMES.map((name) => ({ first: median(samples[name].first), junk: median(samples[name].junk) }));
+  return NAMES.map((name) => median(samples[name]));
 }
+
+/** Returns each server's median. */
+async function measureFirst(contenders) {
+  const samples = new Map(contenders.map((server) => [server, []]));
+  for (const server of inTurn(contenders, FIRST_CONNECTIONS)) {
+    await sleep(PAUSE_MS);
+    const ms = await timeConnection(server, server.lastKey(), newAddress());
+    if (!Number.isFinite(ms)) throw new Error(`a server did not answer a valid request:\n${server.output()}`);
+    samples.get(server).push(ms);
+  }
+  return [...samples.values()].map(median);
+}
+
+async function startWarmPair(method, size) {
+  const [winnow, outline] = await Promise.all([start('winnow', method, size), start('outline', METHODS[method], size)]);
+  for (const server of inTurn([winnow, outline], WARM_UP_CONNECTIONS))
+    await timeConnection(server, server.homeKey, HOME);
+  for (const server of [winnow, outline]) await sendJunk(server, JUNK.atOnce, JUNK.ms);
+  return { winnow, outline };
+}
+
+const stopPair = (pair) => Promise.all(NAMES.map((name) => pair[name].stop()));
 
 /** Returns each kind of user's delays over `ms`. */
 async function sampleUsers(server, ms, meanwhile) {
@@ -209,23 +227,31 @@ const packetEcho = createSocket('udp4', (bytes, from) => packetEcho.send(bytes, 
 await once(packetEcho.bind(target.port, target.host), 'listening');
 
 const firstRows = [['First connection, ms', 'Keys', ...NAMES, 'Ratio']];
+const fixedRows = [['The same with one key, ms', 'Beside', ...NAMES, 'Ceiling']];
+const keyRows = [['Each further key, µs', 'Keys', ...NAMES, 'Ratio']];
 const junkRows = [['Junk handshakes per CPU second', 'Keys', ...NAMES, 'Ratio']];
 let floodTable = '';
 for (const { method, size } of cases) {
-  const [winnow, outline] = await Promise.all([start('winnow', method, size), start('outline', METHODS[method], size)]);
-  const [ours, theirs] = await measureSearch({ winnow, outline });
+  const single = await startWarmPair(method, 1);
+  const pair = await startWarmPair(method, size);
+  const [ourJunk, theirJunk] = await measureJunk(pair);
+  const [ours, theirs, ourFixed, theirFixed] = await measureFirst([pair, single].flatMap(Object.values));
+  await stopPair(single);
   const label = [method, size.toLocaleString('en')];
   console.error(`${label.join(', ')} keys: measured at ${figure(performance.now() / 1000)} s`);
-  firstRows.push([...label, figure(ours.first), figure(theirs.first), `${figure(theirs.first / ours.first)}x`]);
-  junkRows.push([...label, ours.junk.toFixed(0), theirs.junk.toFixed(0), `${figure(ours.junk / theirs.junk)}x`]);
-  if (method === FLOOD.method && size === SIZES.at(-1)) floodTable = await measureFlood({ winnow, outline });
-  else await Promise.all([winnow.stop(), outline.stop()]);
+  firstRows.push([...label, figure(ours), figure(theirs), ratio(theirs, ours)]);
+  fixedRows.push([...label, figure(ourFixed), figure(theirFixed), ratio(theirs, ourFixed)]);
+  const [ourKey, theirKey] = [ours - ourFixed, theirs - theirFixed].map((ms) => (1000 * ms) / size);
+  keyRows.push([...label, figure(ourKey), figure(theirKey), ratio(theirKey, ourKey)]);
+  junkRows.push([...label, ourJunk.toFixed(0), theirJunk.toFixed(0), ratio(ourJunk, theirJunk)]);
+  if (method === FLOOD.method && size === SIZES.at(-1)) floodTable = await measureFlood(pair);
+  else await stopPair(pair);
 }
 echo.close();
 packetEcho.close();
 
 const setting = `${cpus().length} x ${cpus()[0].model}, Node.js ${process.versions.node}, the ${dataPath.name} data path.`;
-const report = [setting, table(firstRows), table(junkRows), floodTable].join('\n\n');
+const report = [setting, ...[firstRows, fixedRows, keyRows, junkRows].map(table), floodTable].join('\n\n');
 console.log(report);
 if (options.write) {
   const block = /(?<=<!-- figures -->\n)[\s\S]*(?=<!-- \/figures -->)/;
