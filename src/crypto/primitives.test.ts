@@ -1,3 +1,4 @@
+import { createHmac, hkdfSync } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { seededBytes } from '../../test/helpers/net.ts';
@@ -23,6 +24,16 @@ test('the check values of the 2017 edition', () => {
   new SaltMark(secret).put(salt);
   expect(salt.toString('hex', 28)).toBe('37cba4b5');
 });
+
+test.each(['пароль', 'long '.repeat(100)])(
+  'the key of a salt mark is HKDF-SHA1 of the password, case %#',
+  (password) => {
+    const salt = counting(32);
+    new SaltMark(parseSecret('aes-256-gcm', password)).put(salt);
+    const key = Buffer.from(hkdfSync('sha1', password, '', 'outline-server-salt', 20));
+    expect(salt.subarray(28)).toEqual(createHmac('sha1', key).update(counting(28)).digest().subarray(0, 4));
+  },
+);
 
 describe.runIf(core)('the native core and the portable path give the same bytes', () => {
   const bytesOf = (length) => fc.tuple(fc.nat(), length).map(([seed, size]) => seededBytes(seed, size));

@@ -1,5 +1,4 @@
 // The keys and headers that are derived from a secret and a salt.
-import { hkdfSync } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { later } from '../../base/later.ts';
 import { SUBKEY_CONTEXT, SUBKEY_INFO } from '../../crypto/ciphers.ts';
@@ -38,17 +37,23 @@ export function identitySubkey(identityKey: Buffer, salt: Buffer): Buffer {
 
 const MARK_BYTES = 4;
 const LEAST_MARKED_SALT_BYTES = 20;
+const SHA1_BYTES = 20;
+const NO_SALT = Buffer.alloc(SHA1_BYTES);
+/** HKDF's info, and the number of its only block. */
+const MARK_INFO = Buffer.from('outline-server-salt\x01');
 
 /** Outline's mark on a server's salts, by which a reply that is sent back as a request is known. */
 export class SaltMark {
-  private readonly key: Buffer;
+  private readonly key = Buffer.alloc(SHA1_BYTES);
 
   static fits({ method }: Secret): boolean {
     return method.edition === 2017 && method.keyBytes >= LEAST_MARKED_SALT_BYTES;
   }
 
   constructor({ password }: Secret) {
-    this.key = Buffer.from(hkdfSync('sha1', password, '', 'outline-server-salt', 20));
+    // HKDF-SHA1 in its two steps, since a key's first connection waits for this and `hkdfSync` is slow to set up.
+    primitives.hmacSha1(NO_SALT, Buffer.from(password), digest);
+    primitives.hmacSha1(digest.subarray(0, SHA1_BYTES), MARK_INFO, this.key);
   }
 
   put(salt: Buffer): void {
