@@ -31,6 +31,8 @@ const METHODS = {
 };
 const SIZES = [1000, 10_000];
 const NAMES = ['winnow', 'outline'];
+/** The target for a first connection, as a ratio. */
+const AIM = 3;
 const WARM_UP_CONNECTIONS = 200;
 const FIRST_CONNECTIONS = 61;
 /** So that each first connection meets idle processors, whichever server had the turn before. */
@@ -228,7 +230,7 @@ await once(packetEcho.bind(target.port, target.host), 'listening');
 
 const firstRows = [['First connection, ms', 'Keys', ...NAMES, 'Ratio']];
 const fixedRows = [['The same with one key, ms', 'Beside', ...NAMES, 'Ceiling']];
-const keyRows = [['Each further key, µs', 'Keys', ...NAMES, 'Ratio']];
+const keyRows = [['Each further key, µs', 'Keys', ...NAMES, 'Ratio', `Left for ${AIM}x`]];
 const junkRows = [['Junk handshakes per CPU second', 'Keys', ...NAMES, 'Ratio']];
 let floodTable = '';
 for (const { method, size } of cases) {
@@ -241,8 +243,9 @@ for (const { method, size } of cases) {
   console.error(`${label.join(', ')} keys: measured at ${figure(performance.now() / 1000)} s`);
   firstRows.push([...label, figure(ours), figure(theirs), ratio(theirs, ours)]);
   fixedRows.push([...label, figure(ourFixed), figure(theirFixed), ratio(theirs, ourFixed)]);
-  const [ourKey, theirKey] = [ours - ourFixed, theirs - theirFixed].map((ms) => (1000 * ms) / size);
-  keyRows.push([...label, figure(ourKey), figure(theirKey), ratio(theirKey, ourKey)]);
+  const searches = [ours - ourFixed, theirs - theirFixed, theirs / AIM - ourFixed];
+  const [ourKey, theirKey, left] = searches.map((ms) => (1000 * ms) / size);
+  keyRows.push([...label, figure(ourKey), figure(theirKey), ratio(theirKey, ourKey), figure(left)]);
   junkRows.push([...label, ourJunk.toFixed(0), theirJunk.toFixed(0), ratio(ourJunk, theirJunk)]);
   if (method === FLOOD.method && size === SIZES.at(-1)) floodTable = await measureFlood(pair);
   else await stopPair(pair);
