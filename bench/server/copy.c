@@ -13,7 +13,7 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
-enum { MAX_SOCKETS = 65536, READ_BYTES = 512 * 1024, EVENTS = 256, BATCH = 32, DATAGRAM_BYTES = 2000 };
+enum { MAX_SOCKETS = 65536, READ_BYTES = 1 << 20, EVENTS = 256, BATCH = 32, DATAGRAM_BYTES = 2000 };
 
 static struct {
   enum { CLOSED, STREAM, FLOW } kind;

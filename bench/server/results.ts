@@ -49,11 +49,16 @@ export const ROWS = {
 
 const threeDigits = (number) => number.toFixed(number < 10 ? 2 : number < 100 ? 1 : 0);
 
-/** Half the range of the middle half of the samples, as a share of their median. */
+/** The ends of the middle half. */
+function quartiles(samples) {
+  const [sorted, quarter] = [samples.toSorted((a, b) => a - b), samples.length >> 2];
+  return { low: sorted[quarter], high: sorted.at(-1 - quarter) };
+}
+
 function spreadText(samples) {
   if (samples.length === 1) return '';
-  const [sorted, quarter] = [samples.toSorted((a, b) => a - b), samples.length >> 2];
-  const spread = (sorted.at(-1 - quarter) - sorted[quarter]) / 2 / Math.abs(median(samples));
+  const { low, high } = quartiles(samples);
+  const spread = (high - low) / 2 / Math.abs(median(samples));
   return ` ±${(100 * spread).toFixed(0)}%`;
 }
 
@@ -88,7 +93,8 @@ function judgeAgainstPeers({ times, under, floors }, samples) {
   if (!floors?.every((name) => samples[name])) return judged;
   const floor = samples[floors[0]].map((_, round) => floors.reduce((sum, name) => sum + samples[name][round], 0));
   const ceilings = pairedRatios(samples[peer], floor);
-  const reason = !holds && median(ceilings) < times ? ', above the ceiling' : '';
+  // Without the cipher's cost, a ceiling under the target is only noise. So is one whose spread reaches the target.
+  const reason = !holds && floors.includes(CIPHER) && quartiles(ceilings).high < times ? ', above the ceiling' : '';
   return { ...judged, Ceiling: ratioText(ceilings), Target: judged.Target + reason };
 }
 
