@@ -6,7 +6,7 @@ import { inTurn } from './report.ts';
 import { drawChart } from './server/chart.ts';
 import { lineUp, temporaryFolder, winnowUnder } from './server/contenders.ts';
 import { measureDelay } from './server/delay.ts';
-import { BARE_NODE, CIPHER, COPY } from './server/floors.ts';
+import { BARE_NODE, CIPHER, FLOORS } from './server/floors.ts';
 import { kiBAtRest, kiBPerIdleConnection, msForBareNode, msToListen, untilResting } from './server/footprint.ts';
 import { readOptions } from './server/options.ts';
 import { ANY_METHOD, Results, ROWS } from './server/results.ts';
@@ -78,7 +78,7 @@ async function withNewPath(name, role, method, job) {
 async function measureIdle(method) {
   const { record, attempt } = results.for('idle', method);
   const job = (path) => kiBPerIdleConnection(path, Math.ceil(IDLE_CONNECTIONS * Math.min(1, scale)));
-  for (const name of namesFor('server', method).filter((each) => each !== COPY)) {
+  for (const name of namesFor('server', method).filter((each) => !FLOORS.includes(each))) {
     await attempt(name, async () => record('idle', name, await withNewPath(name, 'server', method, job)));
   }
 }
@@ -88,7 +88,7 @@ async function measureRest(method) {
   const { record, attempt } = results.for('rest', method);
   const sample = (role) => (name) =>
     attempt(name, async () => record(`${role}Rest`, name, (await withNewPath(name, role, method, kiBAtRest)) / 1024));
-  const names = (role) => [...namesFor(role, method).filter((name) => name !== COPY), BARE_NODE];
+  const names = (role) => [...namesFor(role, method).filter((name) => !FLOORS.includes(name)), BARE_NODE];
   for (let round = 0; round < Math.min(rounds, MOST_ROUNDS_AT_REST); round++) {
     await Promise.all(['server', 'client'].flatMap((role) => names(role).map(sample(role))));
   }

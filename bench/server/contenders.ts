@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { nextAddress, startListener } from '../../test/peers/process.ts';
 import { clients, METHODS, servers, v2ray } from '../../test/peers/shadowsocks.ts';
-import { BARE_NODE, bareNodePath, buildCopy, CIPHER, COPY, cipherPath } from './floors.ts';
+import { BARE_NODE, bareNodePath, buildCopy, CIPHER, COPY, COPY_JS, cipherPath, startCopyJs } from './floors.ts';
 
 const WINNOW = fileURLToPath(new URL('../../bin/winnow.js', import.meta.url));
 const ONE_THREAD = ['--single-threaded'];
@@ -100,20 +100,25 @@ async function clientPath(contender, key, target) {
 let startCopy = null;
 
 /** Two loops in a row, as the others have a client and a server. */
-async function copyPath(role, target) {
+async function copyPath(role, target, startFar = (to) => startCopy(to)) {
   startCopy ??= buildCopy(temporaryFolder());
-  const { far, near, stop } = await startPair(() => startCopy(target), startCopy);
+  const { far, near, stop } = await startPair(() => startFar(target), startCopy);
   return { pid: (role === 'server' ? far : near).pid, entry: near, stop, tunnelTo: () => startCopy(far.downloads) };
 }
 
 /** `role` is `server` or `client`. */
 export function lineUp(winnow, names, target) {
   const all = { ...PEERS, ...VARIANTS, winnow };
-  const takesPart = (name, role, method) => all[name][role] && (all[name].methods?.includes(method) ?? true);
+  const takesPart = (name, role, method) =>
+    all[name]
+      ? all[name][role] && (all[name].methods?.includes(method) ?? true)
+      : name !== COPY_JS || role === 'server';
   return {
-    namesFor: (role, method) => names.filter((name) => !all[name] || takesPart(name, role, method)),
+    namesFor: (role, method) => names.filter((name) => takesPart(name, role, method)),
     async start(name, role, key) {
       if (name === COPY) return copyPath(role, target);
+      if (name === COPY_JS)
+        return { ...(await copyPath(role, target, (to) => startCopyJs(winnow.node, to))), warmsUp: true };
       if (name === CIPHER) return cipherPath(winnow.node, role, key.method);
       if (name === BARE_NODE) return bareNodePath(winnow.node);
       const path =

@@ -7,20 +7,26 @@ import { nextAddress, startListener } from '../../test/peers/process.ts';
 import { DOWNLOAD_PORT } from './delay.ts';
 
 export const COPY = 'copy';
+export const COPY_JS = 'copy-js';
 export const CIPHER = 'crypto';
 export const BARE_NODE = 'bare node';
-export const FLOORS = [COPY, CIPHER, BARE_NODE];
+export const FLOORS = [COPY, COPY_JS, CIPHER, BARE_NODE];
+
+async function startLoop(program, leadingWords, target) {
+  const [address, downloads] = [nextAddress(), nextAddress()];
+  const words = [...leadingWords, target.host, address.port, target.port, downloads.port, DOWNLOAD_PORT];
+  return { ...(await startListener(program, address, () => words)), downloads };
+}
 
 /** Returns a function that starts a loop to `target`. Its `downloads` is a second port, which leads to the download. */
 export function buildCopy(folder) {
   const [source, program] = [fileURLToPath(new URL('copy.c', import.meta.url)), join(folder, 'copy')];
   execFileSync(process.env.CC || 'cc', ['-std=gnu11', '-O2', '-Wall', '-Wextra', source, '-o', program]);
-  return async (target) => {
-    const [address, downloads] = [nextAddress(), nextAddress()];
-    const words = [target.host, address.port, target.port, downloads.port, DOWNLOAD_PORT];
-    return { ...(await startListener(program, address, () => words)), downloads };
-  };
+  return (target) => startLoop(program, [], target);
 }
+
+export const startCopyJs = (node, target) =>
+  startLoop(node, [fileURLToPath(new URL('copy.js', import.meta.url))], target);
 
 /** It takes no load from outside, so it has its own `open`. A step is a whole sample. */
 export async function cipherPath(node, role, method) {

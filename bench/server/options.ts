@@ -2,7 +2,7 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { METHODS } from '../../test/peers/shadowsocks.ts';
 import { PEERS, VARIANTS } from './contenders.ts';
-import { CIPHER, COPY } from './floors.ts';
+import { CIPHER, COPY, COPY_JS } from './floors.ts';
 import { DEFAULT_METHODS, ROWS } from './results.ts';
 
 const unique = (items) => [...new Set(items)];
@@ -11,7 +11,7 @@ const workloadsOf = (name) => rows.filter((row) => [row.block, row.workload].inc
 
 const BLOCKS = unique(rows.map((row) => row.block));
 const WORKLOADS = unique(rows.map((row) => row.workload));
-const FULL = { servers: ['winnow', ...Object.keys(PEERS), COPY, CIPHER], workloads: WORKLOADS, rounds: 9 };
+const FULL = { servers: ['winnow', ...Object.keys(PEERS), COPY, COPY_JS, CIPHER], workloads: WORKLOADS, rounds: 9 };
 const SHORT = {
   servers: ['winnow', 'rust', 'libev', COPY, CIPHER],
   workloads: ['down', 'up', 'connections', 'udp', 'rest', 'start'],

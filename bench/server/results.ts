@@ -1,7 +1,7 @@
 // Every row with its target, the samples of a run, and the tables made of them. Every figure is a cost: less is better.
 import { median, pairedRatios, table } from '../report.ts';
 import { WORK } from '../workloads.ts';
-import { BARE_NODE, CIPHER, COPY, FLOORS } from './floors.ts';
+import { BARE_NODE, CIPHER, COPY, COPY_JS, FLOORS } from './floors.ts';
 
 export const ANY_METHOD = '';
 
@@ -91,8 +91,12 @@ function judgeAgainstPeers({ times, under, floors }, samples) {
   const target = times.toFixed(2) + (under ? `, under ${under}` : '');
   const judged = { Ratio: `${ratioText(ratios)} ${peer}`, Target: verdict(target, holds) };
   if (!floors?.every((name) => samples[name])) return judged;
-  const floor = samples[floors[0]].map((_, round) => floors.reduce((sum, name) => sum + samples[name][round], 0));
-  const ceilings = pairedRatios(samples[peer], floor);
+  const over = (names) => {
+    const floor = samples[names[0]].map((_, round) => names.reduce((sum, name) => sum + samples[name][round], 0));
+    return pairedRatios(samples[peer], floor);
+  };
+  const ceilings = over(floors);
+  if (samples[COPY_JS]) judged['In JS'] = ratioText(over(floors.map((name) => (name === COPY ? COPY_JS : name))));
   // Without the cipher's cost, a ceiling under the target is only noise. So is one whose spread reaches the target.
   const reason = !holds && floors.includes(CIPHER) && quartiles(ceilings).high < times ? ', above the ceiling' : '';
   return { ...judged, Ceiling: ratioText(ceilings), Target: judged.Target + reason };
@@ -165,9 +169,9 @@ export class Results {
         ...judge(row, samplesOf(cells)),
       })),
     );
-    const headings = [...new Set(['Work', 'Cipher', ...names, ...FLOORS, 'Ratio', 'Ceiling', 'Target'])].filter(
-      (heading) => lines.some((line) => line[heading]),
-    );
+    const headings = [
+      ...new Set(['Work', 'Cipher', ...names, ...FLOORS, 'Ratio', 'Ceiling', 'In JS', 'Target']),
+    ].filter((heading) => lines.some((line) => line[heading]));
     const rows = lines.map((line) => headings.map((heading) => line[heading] ?? ''));
     return [table([headings, ...rows]), ...this.failures.filter(isShown).map(({ text }) => text)].join('\n\n');
   }
