@@ -7,7 +7,7 @@ const COLOURS = { AES: '#0072b2', ChaCha: '#e69f00', 2022: '#009e73' };
 const PALE = '#d5d5d5';
 const [WIDTH, LEFT, RIGHT, TOP, BAR, GROUP] = [820, 270, 720, 76, 11, 46];
 
-const ROW = /^\| CPU s per (.+?) +\| +(\w+) \|.*\| +([\d.]+)(?: ±\d+%)? ([a-z]\S+) \| +([\d.]*)[^|]*\| +([\d.]+):/gm;
+const ROW = /^\| CPU s per (.+?) +\| +(\w+) \|.*\| +([\d.]+)(?: ±\d+%)? ([a-z]\S+) \| +([\d.]*).*\| +([\d.]+):/gm;
 
 /** `[label, {target, bars: [{cipher, ratio, peer, ceiling}]}]` for each row that has a ratio. */
 function readGroups() {
