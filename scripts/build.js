@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { buildCoreOrWarn } from '../native/build.js';
 import { bundlePanel } from '../panel/build.js';
 import { bundleSsh2 } from './bundle-ssh2.js';
+import { keepDeclarations } from './keep-declarations.js';
 import { packModules } from './pack-modules.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
@@ -22,6 +23,7 @@ for (const name of readdirSync(join(root, 'dist'), { recursive: true })) {
   if (isOrphan) rmSync(join(root, 'dist', name));
 }
 
+keepDeclarations(root);
 await packModules(join(root, 'dist'));
 await bundleSsh2(root);
 mkdirSync(panel);

@@ -17,6 +17,7 @@ const LAYERS = [
   'operator',
   'audit',
   'doctor',
+  'library',
   'cli',
 ];
 
