@@ -1,27 +1,34 @@
 // What SOCKS and HTTP do alike for a client, whatever bytes they say it in.
+import type { Counters } from '../../base/counters.ts';
 import type { Address } from '../../net/address.ts';
 import { discard } from '../../net/gather.ts';
-import type { Arrival, InboundContext, Origin } from '../../net/inbound.ts';
+import type { Arrival, InboundContext, Origin, Router } from '../../net/inbound.ts';
 import { relay, whileOpen } from '../../net/relay.ts';
 import type { Stream } from '../../net/stream.ts';
 import type { Framing } from '../socks/frames.ts';
 import type { Credentials, Users } from './users.ts';
 
-export interface ProxyContext extends InboundContext {
-  /** Absent when anyone may use the proxy. */
-  readonly users: Users | undefined;
-  /** The codes of the SOCKS commands that are switched on. */
-  readonly commands: readonly number[];
+/** What it takes to carry out a request. */
+export interface CommandContext {
+  readonly router: Pick<Router, 'carriesPackets' | 'connect' | 'bind' | 'findMapping' | 'openMapping'>;
+  readonly counters: Counters;
   readonly udpHost: string | undefined;
   readonly udpInStream: Framing | undefined;
   /** Whether clients come through a carrier, which would not cover a UDP port. */
   readonly isCarried: boolean;
 }
 
-export interface Client {
+export interface ProxyContext extends InboundContext, Omit<CommandContext, 'router'> {
+  /** Absent when anyone may use the proxy. */
+  readonly users: Users | undefined;
+  /** The codes of the SOCKS commands that are switched on. */
+  readonly commands: readonly number[];
+}
+
+export interface Client<Context = ProxyContext> {
   readonly stream: Stream;
   readonly arrival: Arrival;
-  readonly context: ProxyContext;
+  readonly context: Context;
 }
 
 /** A protocol's answers to a request. */
@@ -56,7 +63,7 @@ export function refuse(stream: Stream, reply: Buffer): void {
 }
 
 /** Admits the client for `task`. If that fails, the client is told why and gets a deadline again. */
-export async function carryOut(client: Client, replies: Replies, task: () => Promise<void>): Promise<void> {
+export async function carryOut(client: Client<unknown>, replies: Replies, task: () => Promise<void>): Promise<void> {
   client.arrival.admit();
   try {
     await task();
@@ -67,7 +74,12 @@ export async function carryOut(client: Client, replies: Replies, task: () => Pro
   }
 }
 
-export function connect(client: Client, origin: Origin, target: Address, replies: Replies): Promise<void> {
+export function connect(
+  client: Client<CommandContext>,
+  origin: Origin,
+  target: Address,
+  replies: Replies,
+): Promise<void> {
   const { stream, context, arrival } = client;
   return carryOut(client, replies, async () => {
     const upstream = await context.router.connect({ ...origin, target, visit: arrival.visit }, whileOpen(stream));

@@ -1,12 +1,12 @@
 import { type Address, formatAddress } from '../../net/address.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Parsed } from '../../net/gather.ts';
-import type { InboundContext, MappingClient, Origin } from '../../net/inbound.ts';
+import type { MappingClient, Origin } from '../../net/inbound.ts';
 import type { PacketConn, PacketHandler, Peer } from '../../net/packets.ts';
 import { borrowScratch, returnScratch } from '../../net/scratch.ts';
 import { sockets } from '../../net/sockets/index.ts';
 import { IGNORE } from '../../net/stream.ts';
-import type { Client, Replies } from '../proxy/client.ts';
+import type { Client, CommandContext, Replies } from '../proxy/client.ts';
 import { FramedPackets } from './frames.ts';
 import { readDatagram, writeDatagram } from './socks5.ts';
 
@@ -21,7 +21,7 @@ function replyingTo(sender: Peer, conn: PacketConn): MappingClient {
   };
 }
 
-function readHeader(bytes: Buffer, { counters }: InboundContext): Parsed<Address> | undefined {
+function readHeader(bytes: Buffer, { counters }: CommandContext): Parsed<Address> | undefined {
   try {
     return readDatagram(bytes);
   } catch {
@@ -31,7 +31,7 @@ function readHeader(bytes: Buffer, { counters }: InboundContext): Parsed<Address
 }
 
 /** A datagram at the proxy's own port, from anyone. */
-export function acceptUnassociated(bytes: Buffer, from: Peer, socket: PacketConn, context: InboundContext): void {
+export function acceptUnassociated(bytes: Buffer, from: Peer, socket: PacketConn, context: CommandContext): void {
   const header = readHeader(bytes, context);
   if (!header) return;
   const { router } = context;
@@ -48,11 +48,11 @@ class Association implements PacketHandler {
   private readonly id = associations++;
   private readonly conn: PacketConn;
   private readonly origin: Origin;
-  private readonly context: InboundContext;
+  private readonly context: CommandContext;
   /** Every port that was given a mapping: 65,535 at most. */
   private readonly ports = new Set<number>();
 
-  constructor(conn: PacketConn, origin: Origin, context: InboundContext) {
+  constructor(conn: PacketConn, origin: Origin, context: CommandContext) {
     this.conn = conn;
     this.origin = origin;
     this.context = context;
@@ -90,7 +90,7 @@ class Association implements PacketHandler {
  * UDP ASSOCIATE. The address in the request is ignored: clients put zeros there, or their target, or an address from
  * before NAT. Each association has a port of its own, since nothing else tells two from one host apart.
  */
-export async function associate(client: Client, origin: Origin, replies: Replies): Promise<void> {
+export async function associate(client: Client<CommandContext>, origin: Origin, replies: Replies): Promise<void> {
   const { stream, arrival, context } = client;
   if (!context.router.carriesPackets) throw new NetError('EUNSUPPORTED', 'the outbound does not carry UDP');
   if (context.udpInStream) {

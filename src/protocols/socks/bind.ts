@@ -4,7 +4,7 @@ import type { Origin } from '../../net/inbound.ts';
 import { isUnspecified } from '../../net/ip.ts';
 import { relay } from '../../net/relay.ts';
 import { IGNORE, type Stream } from '../../net/stream.ts';
-import type { Client, Replies } from '../proxy/client.ts';
+import type { Client, CommandContext, Replies } from '../proxy/client.ts';
 
 const PEER_TIMEOUT_MS = 120_000;
 
@@ -22,7 +22,7 @@ function whileWaiting(stream: Stream): Cancellation {
 }
 
 /** BIND has two replies: where we listen, and then who has connected. */
-export function bind(client: Client, origin: Origin, peer: Address, replies: Replies): Promise<void> {
+export function bind(client: Client<CommandContext>, origin: Origin, peer: Address, replies: Replies): Promise<void> {
   const { stream, arrival, context } = client;
   return withTimeout(PEER_TIMEOUT_MS, whileWaiting(stream), async (cancellation) => {
     const { address, accepted } = await context.router.bind({ ...origin, target: peer }, cancellation);

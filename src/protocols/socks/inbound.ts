@@ -2,7 +2,17 @@ import { codeOf } from '../../base/errors.ts';
 import { NetError } from '../../net/errors.ts';
 import { gather, type Parser } from '../../net/gather.ts';
 import type { Origin } from '../../net/inbound.ts';
-import { authenticate, type Client, carryOut, connect, type Replies, refuse } from '../proxy/client.ts';
+import type { Stream } from '../../net/stream.ts';
+import {
+  authenticate,
+  type Client,
+  type CommandContext,
+  carryOut,
+  connect,
+  type Replies,
+  refuse,
+} from '../proxy/client.ts';
+import type { Credentials } from '../proxy/users.ts';
 import { associate } from './associate.ts';
 import { bind } from './bind.ts';
 import * as socks4 from './socks4.ts';
@@ -15,7 +25,7 @@ interface Version extends Replies {
   readonly commands: readonly number[];
 }
 
-const SOCKS5: Version = {
+export const SOCKS5: Version = {
   maxRequestBytes: MAX_MESSAGE_BYTES,
   readRequest: socks5.readMessage,
   commands: [COMMAND.connect, COMMAND.bind, COMMAND.associate],
@@ -31,22 +41,54 @@ const SOCKS4: Version = {
   failed: () => socks4.encodeReply(socks4.STATUS.rejected),
 };
 
-async function serveRequest(client: Client, origin: Origin, version: Version): Promise<void> {
-  let request: Message;
+/** Nothing if the request is malformed or its command is not among `commands`. The client has then been told. */
+export async function takeRequest(
+  stream: Stream,
+  version: Version,
+  commands: readonly number[],
+): Promise<Message | undefined> {
   try {
-    request = await gather(client.stream, version.maxRequestBytes, version.readRequest);
+    const request = await gather(stream, version.maxRequestBytes, version.readRequest);
+    if (version.commands.includes(request.code) && commands.includes(request.code)) return request;
+    refuse(stream, version.failed(new NetError('EUNSUPPORTED', `command ${request.code} is not served`)));
   } catch (error) {
     if (codeOf(error) !== 'EPROTO') throw error;
-    return refuse(client.stream, version.failed(error));
+    refuse(stream, version.failed(error));
   }
-  const { code, address } = request;
-  if (!version.commands.includes(code) || !client.context.commands.includes(code)) {
-    return refuse(client.stream, version.failed(new NetError('EUNSUPPORTED', `command ${code} is not served`)));
-  }
-  if (code === COMMAND.connect) return connect(client, origin, address, version);
-  return carryOut(client, version, () =>
-    code === COMMAND.bind ? bind(client, origin, address, version) : associate(client, origin, version),
+  return undefined;
+}
+
+export function serveCommand(
+  client: Client<CommandContext>,
+  origin: Origin,
+  { code, address }: Message,
+  replies: Replies,
+): Promise<void> {
+  if (code === COMMAND.connect) return connect(client, origin, address, replies);
+  return carryOut(client, replies, () =>
+    code === COMMAND.bind ? bind(client, origin, address, replies) : associate(client, origin, replies),
   );
+}
+
+async function serveRequest(client: Client, origin: Origin, version: Version): Promise<void> {
+  const request = await takeRequest(client.stream, version, client.context.commands);
+  if (request) return serveCommand(client, origin, request, version);
+}
+
+/** The exchange of RFC 1929. Nothing if `identify` does not know the client, which has then been told. */
+export async function takeLogin<Who>(
+  stream: Stream,
+  identify: (login: Credentials) => Promise<Who | undefined>,
+): Promise<Who | undefined> {
+  stream.write(socks5.encodeChoice(METHOD.password));
+  const login = await gather(stream, MAX_MESSAGE_BYTES, socks5.readLogin).catch((error) => {
+    if (codeOf(error) !== 'EPROTO') throw error;
+    return undefined;
+  });
+  const who = login && (await identify(login));
+  if (who === undefined) refuse(stream, socks5.encodeLoginStatus(false));
+  else stream.write(socks5.encodeLoginStatus(true));
+  return who;
 }
 
 export async function serveSocks5(client: Client): Promise<void> {
@@ -54,18 +96,9 @@ export async function serveSocks5(client: Client): Promise<void> {
   const offered = await gather(stream, MAX_MESSAGE_BYTES, socks5.readGreeting);
   let origin = offered.includes(METHOD.none) ? await authenticate(client) : undefined;
   if (origin) stream.write(socks5.encodeChoice(METHOD.none));
-  else {
-    if (!offered.includes(METHOD.password)) return refuse(stream, socks5.encodeChoice(METHOD.unacceptable));
-    stream.write(socks5.encodeChoice(METHOD.password));
-    const login = await gather(stream, MAX_MESSAGE_BYTES, socks5.readLogin).catch((error) => {
-      if (codeOf(error) !== 'EPROTO') throw error;
-      return undefined;
-    });
-    origin = login && (await authenticate(client, login));
-    if (!origin) return refuse(stream, socks5.encodeLoginStatus(false));
-    stream.write(socks5.encodeLoginStatus(true));
-  }
-  return serveRequest(client, origin, SOCKS5);
+  else if (offered.includes(METHOD.password)) origin = await takeLogin(stream, (login) => authenticate(client, login));
+  else refuseSocks5(client);
+  if (origin) return serveRequest(client, origin, SOCKS5);
 }
 
 export async function serveSocks4(client: Client): Promise<void> {
@@ -75,7 +108,7 @@ export async function serveSocks4(client: Client): Promise<void> {
   return serveRequest(client, origin, SOCKS4);
 }
 
-export function refuseSocks5({ stream }: Client): void {
+export function refuseSocks5({ stream }: Pick<Client, 'stream'>): void {
   refuse(stream, socks5.encodeChoice(METHOD.unacceptable));
 }
 
