@@ -3,6 +3,7 @@ import { at, ConfigError } from '../base/errors.ts';
 import type { Carrier, CarrierContext } from '../net/carrier.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Inbound, InboundContext } from '../net/inbound.ts';
+import { ownModuleOf } from '../net/own-module.ts';
 import type { ClientCarrierOptions, ServerCarrierOptions } from './schemas.ts';
 import { withAlpn } from './tls/alpn.ts';
 
@@ -18,6 +19,10 @@ const CARRIERS: Record<ClientCarrierOptions['type'] | ServerCarrierOptions['type
   tls: () => import('./tls/carrier.ts'),
   websocket: () => import('./websocket/carrier.ts'),
 };
+
+async function loadCarrier(options: ClientCarrierOptions | ServerCarrierOptions): Promise<AnyCarrier> {
+  return ownModuleOf<AnyCarrier>(options) ?? CARRIERS[options.type]();
+}
 
 function refuseInnerPlugin(carriers: readonly { readonly type: string }[]): void {
   const index = carriers.findLastIndex(({ type }) => type === 'plugin');
@@ -60,7 +65,7 @@ export async function carryDialer(
   let { via } = context;
   const layers: Outbound[] = [];
   for (const [index, options] of withAlpn(carriers, 'client').entries()) {
-    const carrier = await CARRIERS[options.type]();
+    const carrier = await loadCarrier(options);
     via = at([index], () => carrier.wrapDialer(options, { ...context, via }));
     layers.push(via);
   }
@@ -83,7 +88,7 @@ export async function carryInbound(
   }
   let inbound = protocol;
   for (const options of withAlpn(carriers, 'server').toReversed()) {
-    inbound = await (await CARRIERS[options.type]()).wrapInbound(options, inbound, context);
+    inbound = await (await loadCarrier(options)).wrapInbound(options, inbound, context);
   }
   return inbound;
 }

@@ -4,8 +4,8 @@ import { homedir } from 'node:os';
 import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
 import { type Account, accountOf, asAccount } from '../base/account.ts';
 import { codeOf, messageOf, UsageError } from '../base/errors.ts';
+import { lockFolder } from '../base/folder-lock.ts';
 import type { Log } from '../base/log.ts';
-import { lockFolder } from './folder-lock.ts';
 
 const MAX_RUNS_OF_A_CONFIG = 64;
 const HAS_MODES = process.platform !== 'win32';

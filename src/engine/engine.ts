@@ -7,6 +7,8 @@ import type { Log } from '../base/log.ts';
 import type { Config } from '../config/schema.ts';
 import type { SaltJournal } from '../crypto/salt-journal.ts';
 import type { Address } from '../net/address.ts';
+import { Cancellation } from '../net/cancellation.ts';
+import type { Dialer } from '../net/dialer.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { Sockets } from '../net/sockets/types.ts';
 import { type FleetSalts, Replays } from '../protocols/shadowsocks/replays.ts';
@@ -20,6 +22,7 @@ import { amend, type LoneInbounds } from './amend.ts';
 import type { Crew, OpenDoors } from './crew.ts';
 import type { Service } from './door.ts';
 import { Doors } from './doors.ts';
+import { runningOutbound } from './inbounds.ts';
 import { type KeyChanges, LiveKeys } from './live-keys.ts';
 import type { Management } from './manager/management.ts';
 import { METRICS, type Snapshot } from './metrics/snapshot.ts';
@@ -74,6 +77,7 @@ export class Engine {
     this.doors = new Doors(options.log, counters, this.crew?.sockets);
     this.around = {
       crew: this.crew,
+      stopping: new Cancellation(),
       policy: new TargetPolicy(),
       limiter,
       liveKeys: this.liveKeys,
@@ -97,6 +101,11 @@ export class Engine {
     const address = this.doors.inbounds.get(inbound);
     if (!address) throw new UsageError(`there is no inbound "${inbound}"`);
     return address;
+  }
+
+  /** The default outbound, for this program's own traffic: no rule, limit or policy is asked. */
+  defaultOutbound(): Dialer {
+    return runningOutbound(this.around, undefined);
   }
 
   /** The files that the running config has read, and those that a refused one wanted. */
@@ -234,6 +243,7 @@ export class Engine {
     this.management?.close();
     const drained = this.doors.drain();
     this.around.table.close();
+    this.around.stopping?.cancel();
     await drained;
     this.plan?.parts.close();
     this.system.close();

@@ -1,4 +1,5 @@
 // From the inbounds of a config to services that ports can hand their traffic to.
+
 import type { Context } from '../base/context.ts';
 import { at, ConfigError } from '../base/errors.ts';
 import { later } from '../base/later.ts';
@@ -8,8 +9,10 @@ import { carryInbound, runsPlugin } from '../carriers/index.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
 import type { TunInbound } from '../device/tun/inbound.ts';
 import { listensOnLoopback, parseAddress } from '../net/address.ts';
+import type { Cancellation } from '../net/cancellation.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Inbound, InboundContext, Mapping } from '../net/inbound.ts';
+import { isOwnType } from '../net/own-module.ts';
 import { createInbound } from '../protocols/index.ts';
 import type { ServerContext } from '../protocols/shadowsocks/inbound.ts';
 import type { Replays } from '../protocols/shadowsocks/replays.ts';
@@ -36,6 +39,7 @@ const loadLinks = later(() => import('./links.ts'));
 
 /** What outlasts every reload. */
 export interface Lasting {
+  readonly stopping?: Cancellation;
   readonly stateFolder: string | undefined;
   readonly policy: TargetPolicy;
   readonly limiter: Limiter;
@@ -49,6 +53,7 @@ export interface Lasting {
 
 /** Whether others' devices connect to it, so that it has to guard the network behind it. */
 export function isServerSide(options: InboundOptions): boolean {
+  if (isOwnType(options.type)) return true;
   if (options.type === 'blinksocks') return true;
   if (options.type === 'ssh') return true;
   if (options.type === 'brook') return true;
@@ -121,8 +126,9 @@ async function createProtocol(
     ...base,
     router,
     replays: lasting.replays,
+    stopping: lasting.stopping,
     ring,
-    sessions: async (server) => (await import('./sessions.ts')).sessionAcceptor(server, router),
+    sessions: async (server) => (await import('./sessions.ts')).sessionAcceptor(server, router, lasting.stopping),
     links: async (server) => (await loadLinks()).linkAcceptor(server, router, mappings),
   };
   if (options.type === 'proxy' && options.userCheck) {

@@ -266,6 +266,8 @@ async function create(
       context,
     );
   }
+  // Only an outbound of the library's user can do without one.
+  if (options.server === undefined) return createOutbound(options, { ...context, via: ground });
   const outer = { ...context, via: ground, server: parseAddress(options.server), protocol: options.type };
   const { via, layers } = await at(['carriers'], () => carryDialer(options.carriers ?? [], outer));
   const protocol = await createOutbound(options, { ...context, via });

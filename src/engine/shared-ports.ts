@@ -4,6 +4,7 @@ import { ConfigError, type ConfigPath } from '../base/errors.ts';
 import type { ServerCarrierOptions } from '../carriers/schemas.ts';
 import type { InboundOptions } from '../config/schema.ts';
 import { formatAddress, parseAddress } from '../net/address.ts';
+import { isOwnType } from '../net/own-module.ts';
 import { findStreamMethod, isUnencrypted } from '../protocols/shadowsocks/methods.ts';
 
 export interface Tenant {
@@ -41,6 +42,7 @@ function refuse({ name }: Tenant, path: ConfigPath, message: string): never {
 
 /** Whether it can tell a stranger from a client before it has answered. */
 function knowsStrangers({ options, inner }: Tenant): boolean {
+  if (isOwnType((inner[0] ?? options).type)) return false;
   if (inner.length > 0) return true;
   if (options.type === 'shadowsocks')
     return options.keys.every(({ method }) => !isUnencrypted(method) && !findStreamMethod(method.trim().toLowerCase()));

@@ -2,6 +2,7 @@
 import type { z } from 'zod';
 import type { Dialer, OutboundContext } from '../net/dialer.ts';
 import type { Inbound } from '../net/inbound.ts';
+import { ownModuleOf } from '../net/own-module.ts';
 import type { INBOUND_SCHEMAS, OUTBOUND_SCHEMAS } from './schemas.ts';
 import type { ServerContext } from './shadowsocks/inbound.ts';
 
@@ -36,11 +37,11 @@ const OUTBOUNDS: { [Options in ProtocolOutboundOptions as Options['type']]: () =
 };
 
 export async function createInbound(options: ProtocolInboundOptions, context: ServerContext): Promise<Inbound> {
-  const protocol: InboundModule<ProtocolInboundOptions> = await INBOUNDS[options.type]();
+  const protocol: InboundModule<ProtocolInboundOptions> = ownModuleOf(options) ?? (await INBOUNDS[options.type]());
   return protocol.createInbound(options, context);
 }
 
 export async function createOutbound(options: ProtocolOutboundOptions, context: OutboundContext): Promise<Dialer> {
-  const protocol: OutboundModule<ProtocolOutboundOptions> = await OUTBOUNDS[options.type]();
+  const protocol: OutboundModule<ProtocolOutboundOptions> = ownModuleOf(options) ?? (await OUTBOUNDS[options.type]());
   return protocol.createOutbound(options, context);
 }
