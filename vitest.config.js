@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
-import { corePath, coreWorks } from './native/build.js';
+import { corePath, ensureCore } from './native/build.js';
 
-const hasCore = coreWorks();
+const hasCore = ensureCore();
 if (!hasCore && process.env.CI) throw new Error(`${corePath} is missing, and CI must test both data paths`);
 if (!hasCore) console.warn('The native core is not built: testing the portable path only.');
 

@@ -1,7 +1,9 @@
 // Registers the functions, and reads their arguments.
 #include "core.h"
 
+#include <openssl/crypto.h>
 #include <stdlib.h>
+#include <uv.h>
 
 Bytes arg_bytes(Call *call, int index) {
   Bytes bytes = {0};
@@ -61,7 +63,27 @@ static void free_core(napi_env env, void *data, void *hint) {
   free(core);
 }
 
+#ifdef __GLIBC__
+__attribute__((weak)) const char *gnu_get_libc_version(void);
+#endif
+
+// A prebuilt core meets other libraries than it was compiled against. The dynamic linker refuses a missing function, but
+// not one whose structures differ, and musl loads what was linked against glibc.
+static const char *mismatch(void) {
+#ifdef __GLIBC__
+  if (!gnu_get_libc_version) return "it was built for glibc";
+#endif
+  if (OpenSSL_version_num() >> 28 != OPENSSL_VERSION_NUMBER >> 28) return "it was built for another major version of OpenSSL";
+  if (uv_version() >> 16 != UV_VERSION_MAJOR) return "it was built for another major version of libuv";
+  return NULL;
+}
+
 NAPI_MODULE_INIT() {
+  const char *problem = mismatch();
+  if (problem) {
+    napi_throw_error(env, NULL, problem);
+    return NULL;
+  }
   Core *core = calloc(1, sizeof *core);
   if (!core || napi_set_instance_data(env, core, free_core, NULL) != napi_ok) {
     free(core);

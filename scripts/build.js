@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { buildCoreOrWarn } from '../native/build.js';
+import { ensureCore } from '../native/build.js';
 import { bundlePanel } from '../panel/build.js';
 import { bundleSsh2 } from './bundle-ssh2.js';
 import { keepDeclarations } from './keep-declarations.js';
@@ -11,7 +11,7 @@ import { packModules } from './pack-modules.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const tsc = spawnSync(process.execPath, ['node_modules/typescript/bin/tsc'], { cwd: root, stdio: ['ignore', 2, 2] });
-buildCoreOrWarn();
+ensureCore();
 if (tsc.status !== 0) process.exit(1);
 
 const panel = join(root, 'dist', 'panel');

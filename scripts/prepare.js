@@ -1,8 +1,14 @@
 // Runs before npm packs the checkout or installs from it.
 import './setup.js';
 import { execSync } from 'node:child_process';
-import { mkdirSync, realpathSync, unlinkSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, mkdirSync, readdirSync, realpathSync, unlinkSync } from 'node:fs';
+import { basename, join } from 'node:path';
+import { corePath } from '../native/build.js';
+
+// The package carries the core that was just checked. One that another platform left here may be of older sources.
+for (const name of existsSync('native/build') ? readdirSync('native/build') : []) {
+  if (name.endsWith('.core.node') && name !== basename(corePath)) unlinkSync(join('native/build', name));
+}
 
 // To install globally from a git URL, npm runs a second npm in a temporary clone. That one inherits --global, and so
 // replaces the package's folder with a link to the clone, which is then deleted. Put an empty folder back.

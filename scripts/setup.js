@@ -3,6 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { ensureCore } from '../native/build.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
@@ -18,8 +19,9 @@ if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json'
   run('npm ci --no-global --location=project --prefix . --include=dev --ignore-scripts --no-audit --no-fund');
 }
 
-const sources = ['src', 'native', 'panel']
+const sources = ['src', 'panel']
   .flatMap((folder) => readdirSync(folder, { recursive: true }).map((name) => join(folder, name)))
-  .filter((path) => /(?<!\.test)\.(ts|c|h)$|^panel/.test(path));
+  .filter((path) => /(?<!\.test)\.ts$|^panel/.test(path));
 const builtAt = changedAt('dist/.built');
 if (sources.some((path) => changedAt(path) > builtAt)) run('npm run --silent build');
+else ensureCore();

@@ -74,6 +74,9 @@ export async function runUntilSignalled({
     else log.info('nothing to reload: this command has no config file', { signal: 'SIGHUP' });
   });
 
+  const { reason, advice } = (await import('../net/core.ts')).dataPath;
+  if (advice) log[advice.remedy ? 'warn' : 'info']('the portable data path is in use', { reason, ...advice });
+
   const options = { log, stateFolder, fleetSalts };
   const engine =
     workers && workers.count > 1

@@ -3,9 +3,10 @@ import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { createServer } from 'node:http';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { corePath } from '../../native/build.js';
 import { fillMirror, mirrorEntry } from '../../src/operator/deploy/mirror/index.ts';
 import { packOwnPackage } from '../../src/operator/deploy/mirror/own-package.ts';
 import { chunksOf } from '../../src/protocols/files/checked.ts';
@@ -173,12 +174,12 @@ test("winnow's own package is the same each time, and relays once it is installe
     'LICENSE',
     'native/core.c',
     'node_modules/zod/LICENSE',
-    'native/build/core.node',
+    `native/build/${basename(corePath)}`,
     'src',
     'node_modules/vitest',
   ];
   expect(paths.filter((path) => existsSync(join(cwd, 'lib/node_modules/winnow-proxy', path)))).toEqual(
-    paths.slice(0, 3),
+    paths.slice(0, existsSync(corePath) ? 4 : 3),
   );
   const server = await startServer([{ method: 'aes-256-gcm', password: 'secret' }]);
   const link = `ss://${btoa('aes-256-gcm:secret')}@127.0.0.1:${server.address('ss').port}`;
