@@ -6,7 +6,7 @@ import { loadAllNow } from '../base/later.ts';
 import type { Log } from '../base/log.ts';
 import type { Config } from '../config/schema.ts';
 import type { SaltJournal } from '../crypto/salt-journal.ts';
-import type { Address } from '../net/address.ts';
+import { type Address, parseAddress } from '../net/address.ts';
 import { Cancellation } from '../net/cancellation.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Resolver } from '../net/resolver.ts';
@@ -17,12 +17,14 @@ import { Limiter } from '../routing/limits/limiter.ts';
 import { Peers } from '../routing/limits/peers.ts';
 import type { Traffic, Usage } from '../routing/limits/usage.ts';
 import { MappingTable } from '../routing/mappings.ts';
+import { isBlockedNow } from '../routing/new-blocks.ts';
 import { TargetPolicy } from '../routing/target-policy.ts';
 import { amend, type LoneInbounds } from './amend.ts';
 import type { Crew, OpenDoors } from './crew.ts';
 import type { Service } from './door.ts';
 import { Doors } from './doors.ts';
 import { runningOutbound } from './inbounds.ts';
+import { endRevoked } from './keys.ts';
 import { type KeyChanges, LiveKeys } from './live-keys.ts';
 import type { Management } from './manager/management.ts';
 import { METRICS, type Snapshot } from './metrics/snapshot.ts';
@@ -215,6 +217,8 @@ export class Engine {
     const metrics = config.metrics
       ? [await (await import('./metrics/service.ts')).metricsService(config, parts, () => this.measure())]
       : [];
+    // Workers have to know of the port before it opens.
+    for (const { port } of metrics.map(({ listen }) => parseAddress(listen, '::'))) if (port !== 0) this.protect(port);
     const account = before ? undefined : accountOf(config.user);
     if (account) await loadAllNow();
     const services = [...plan.services, ...own, ...metrics];
@@ -227,8 +231,9 @@ export class Engine {
     // From here on nothing fails, and nothing waits.
     this.plan = plan;
     this.around.table.limits = plan.mappingLimits;
-    for (const [credential, id] of before?.keys.credentials ?? []) {
-      if (!plan.keys.credentials.has(credential)) this.limiter.endKey(id);
+    if (before) endRevoked(before.keys, plan.keys, this.limiter);
+    if (before?.routes.rules !== plan.routes.rules) {
+      this.limiter.endBlocked((inbound, { flow, direct }) => isBlockedNow(plan.routes, inbound, flow, direct));
     }
     this.limiter.configure({ ...plan.limits, keys: new Map([...plan.limits.keys, ...this.liveKeys.limits]) });
     parts.takeOver();

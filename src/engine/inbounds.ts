@@ -8,7 +8,7 @@ import { parseDuration } from '../base/units.ts';
 import { carryInbound, runsPlugin } from '../carriers/index.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
 import type { TunInbound } from '../device/tun/inbound.ts';
-import { listensOnLoopback, parseAddress } from '../net/address.ts';
+import { listensOnLoopback } from '../net/address.ts';
 import type { Cancellation } from '../net/cancellation.ts';
 import type { Dialer } from '../net/dialer.ts';
 import type { Inbound, InboundContext, Mapping } from '../net/inbound.ts';
@@ -26,10 +26,11 @@ import type { List } from '../routing/rules/lists.ts';
 import type { Routes, Way } from '../routing/steering.ts';
 import type { TargetPolicy } from '../routing/target-policy.ts';
 import type { Crew } from './crew.ts';
-import { type Front, networksOf, type Service } from './door.ts';
+import type { Front, Service } from './door.ts';
 import { holdersOf, keyGroupOf } from './keys.ts';
 import type { LiveKeys } from './live-keys.ts';
 import type { Parts } from './parts.ts';
+import { refusePortClashes } from './port-clashes.ts';
 import { sharedPorts } from './shared-ports.ts';
 import type { TenantService } from './shared-service.ts';
 
@@ -207,21 +208,6 @@ async function createService(
   };
 }
 
-function refuseSharedPorts(services: readonly Service[]): void {
-  const owners = new Map<string, string>();
-  for (const { name, listen, inbound } of services) {
-    const { host, port } = parseAddress(listen, '::');
-    for (const network of port === 0 ? [] : networksOf(inbound)) {
-      const owner = owners.get(`${network} ${host} ${port}`);
-      if (owner !== undefined) {
-        const error = new ConfigError(['inbounds', name, 'listen'], `"${owner}" listens there already`);
-        throw Object.assign(error, { isAboutPort: true });
-      }
-      owners.set(`${network} ${host} ${port}`, name);
-    }
-  }
-}
-
 /** Root's capabilities go with a change of user, and sockets for replies are opened, and routes restored, long after that. */
 function refuseLosingPrivilege(services: readonly Service[], { user }: Config): void {
   const needy = services.find(
@@ -275,7 +261,7 @@ export async function buildServices(
       services.push(await (await import('./shared-service.ts')).sharedService(port, built, config, parts, lasting));
     else if (!tenants.has(name)) services.push(service);
   }
-  refuseSharedPorts(services);
+  refusePortClashes(services);
   refuseLosingPrivilege(services, config);
   return services;
 }

@@ -3,6 +3,7 @@ import type { Context } from '../base/context.ts';
 import { at, ConfigError } from '../base/errors.ts';
 import { parseDuration } from '../base/units.ts';
 import type { TypedOutboundOptions } from '../config/schema.ts';
+import type { Cancellation } from '../net/cancellation.ts';
 import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Router } from '../net/inbound.ts';
 import type { SessionAcceptor, SessionTerms } from '../protocols/shadowsocks/inbound.ts';
@@ -39,7 +40,7 @@ export async function inSessions(options: ProxyOptions, server: Dialer, context:
   return createSessionOutbound(server, { shape, poolSize: sessions, maxAgeMs: parseDuration(maxAge) }, context);
 }
 
-export function sessionAcceptor(options: SessionTerms, router: Router): SessionAcceptor {
+export function sessionAcceptor(options: SessionTerms, router: Router, stopping?: Cancellation): SessionAcceptor {
   const allowance = new Allowance(options);
-  return (wire, origin) => new ServerSession(wire, origin, router, allowance).listen();
+  return (wire, origin) => new ServerSession(wire, origin, router, allowance, stopping).listen();
 }

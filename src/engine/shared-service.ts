@@ -66,7 +66,11 @@ async function openSite(
 }
 
 /** Those with paths come first, since they know at once what is not theirs. */
-async function takersOf(members: Member[], site: Site | undefined, { log }: Context): Promise<[Taker[], Inbound?]> {
+async function takersOf(
+  members: Member[],
+  site: Site | undefined,
+  { log, counters }: Context,
+): Promise<[Taker[], Inbound?]> {
   const http2 = members.filter(({ inner }) => inner[0]?.type === 'http2');
   const others = members.filter((member) => !http2.includes(member));
   const takers: Taker[] = others
@@ -78,7 +82,7 @@ async function takersOf(members: Member[], site: Site | undefined, { log }: Cont
     ...(inbound as Http2Inbound).route,
     admitsSource,
   }));
-  const inbound = (await import('../carriers/http2/server.ts')).http2Inbound({ routes, site, log });
+  const inbound = (await import('../carriers/http2/server.ts')).http2Inbound({ routes, site, log, counters });
   return [[{ inbound, log, admitsSource: () => true }, ...takers], inbound];
 }
 

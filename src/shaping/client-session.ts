@@ -6,7 +6,7 @@ import type { Stream } from '../net/stream.ts';
 import type { SealedStream } from '../protocols/shadowsocks/sealed-stream.ts';
 import { broken, encodeFrame, FRAME } from './frames.ts';
 import { encodeHello, explainRefusal, PACED_OFF_LOOP } from './hello.ts';
-import { addressIn, MAX_STREAMS, Session, TICK_MS } from './session.ts';
+import { addressIn, LINGER_MS, MAX_STREAMS, Session, TICK_MS } from './session.ts';
 import type { Direction, Shape } from './shape.ts';
 
 const WELCOME_TIMEOUT_MS = 10_000;
@@ -18,8 +18,6 @@ const IDLE_TIMEOUT_MS = 60_000;
 const MUTE_AT_MOST_MS = 120_000;
 /** Silence for this long after a cell or a pong was due. */
 const DOUBT_AFTER_MS = 2000;
-/** The longest that a retired session waits to hear that its last frames have arrived. */
-const LINGER_MS = 10_000;
 /** A session is busy after a second at 1mbit or more. */
 const BUSY_BYTES_A_TICK = 32 * 1024;
 const BUSY_AFTER_MS = 1000;

@@ -1,4 +1,5 @@
 import { ByteQueue } from '../base/byte-queue.ts';
+import { Backlog, type Debtor } from '../net/backlog.ts';
 import { Stream } from '../net/stream.ts';
 import { broken, encodeFrame, encodeReason, FRAME, writeFrameHeader } from './frames.ts';
 import { type Outbox, Talker } from './outbox.ts';
@@ -14,6 +15,8 @@ export interface StreamHost {
   readonly outbox: Outbox;
   /** By how much the windows of its streams may still grow. */
   spareWindow: number;
+  /** A server's streams share a budget. */
+  readonly debtor?: Debtor | undefined;
   sendControl(frame: Buffer): void;
   forget(id: number): void;
 }
@@ -49,6 +52,7 @@ export class MuxStream extends Stream {
   readonly id: number;
   private readonly host: StreamHost;
   private readonly voice = new Voice(this);
+  private readonly backlog: Backlog | undefined;
   private holdsWriter = false;
   private hasSaidAll = false;
 
@@ -67,6 +71,11 @@ export class MuxStream extends Stream {
     super();
     this.host = host;
     this.id = id;
+    this.backlog = host.debtor && new Backlog(this, host.debtor);
+  }
+
+  private get heldBytes(): number {
+    return this.inbox.heldBytes + this.voice.queue.heldBytes;
   }
 
   /** These throw if the peer breaks the rules. */
@@ -75,7 +84,10 @@ export class MuxStream extends Stream {
     this.allowed -= bytes.length;
     if (this.allowed < 0) throw broken('ignores flow control');
     if (this.reading && this.inbox.size === 0) this.pass(bytes);
-    else this.inbox.push(bytes);
+    else {
+      this.inbox.push(bytes);
+      this.backlog?.growTo(this.heldBytes);
+    }
   }
 
   receiveCredit(bytes: number): void {
@@ -97,6 +109,7 @@ export class MuxStream extends Stream {
   }
 
   onSpoken(wasEnd: boolean): void {
+    this.backlog?.shrinkTo(this.heldBytes);
     if (wasEnd) {
       this.hasSaidAll = true;
       this.endSent();
@@ -111,6 +124,7 @@ export class MuxStream extends Stream {
     this.voice.queue.push(bytes);
     this.holdsWriter ||= this.voice.queue.size >= QUEUE_BYTES;
     this.host.outbox.wake(this.voice);
+    this.backlog?.growTo(this.heldBytes);
     return !this.holdsWriter;
   }
 
@@ -122,13 +136,21 @@ export class MuxStream extends Stream {
   protected setReading(reading: boolean): void {
     this.reading = reading;
     this.hasStalled ||= !reading;
-    while (this.reading && this.inbox.size > 0) this.pass(this.inbox.shift());
+    while (this.reading && this.inbox.size > 0) {
+      const bytes = this.inbox.shift();
+      this.backlog?.shrinkTo(this.heldBytes);
+      this.pass(bytes);
+    }
     if (this.reading && this.heardEnd) this.deliverEnd();
   }
 
   protected release(error: Error | undefined): void {
     this.reading = false;
     this.voice.chain?.remove(this.voice);
+    // A dial that is still under way may keep this stream alive.
+    this.inbox.clear();
+    this.voice.queue.clear();
+    this.backlog?.shrinkTo(0);
     this.host.spareWindow += this.window - FIRST_WINDOW_BYTES;
     if (!this.isResetByPeer && !(this.heardEnd && this.hasSaidAll)) {
       this.host.sendControl(encodeFrame(FRAME.reset, this.id, encodeReason(error)));

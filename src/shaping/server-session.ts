@@ -1,5 +1,7 @@
 import { BoundedMap } from '../base/bounded-map.ts';
 import { asError } from '../base/errors.ts';
+import type { Debtor } from '../net/backlog.ts';
+import type { Cancellation } from '../net/cancellation.ts';
 import { NetError } from '../net/errors.ts';
 import type { Origin, Router, Tab } from '../net/inbound.ts';
 import { forward } from '../net/relay.ts';
@@ -8,7 +10,7 @@ import { type Allowance, exceededSpeed } from './allowance.ts';
 import { broken, encodeFrame, encodeReason, FRAME } from './frames.ts';
 import { encodeRefusal, PACED_OFF_LOOP, REFUSAL, type Refusal, readShape, VERSION } from './hello.ts';
 import { writeCell } from './sender.ts';
-import { addressIn, MAX_STREAMS, Session, TICK_MS } from './session.ts';
+import { addressIn, LINGER_MS, MAX_STREAMS, Session, TICK_MS } from './session.ts';
 import { PACED_SIZES, type Shape } from './shape.ts';
 
 /** For a hello to come, and for a refused client to go. */
@@ -21,9 +23,11 @@ let lastSerial = 0;
 
 /** Every stream and datagram goes through the router, like one from a connection of its own. */
 export class ServerSession extends Session {
+  readonly debtor: Debtor;
   private readonly origin: Origin;
   private readonly router: Router;
   private readonly allowance: Allowance;
+  private readonly stopping: Cancellation | undefined;
   private readonly serial = ++lastSerial;
   /** Ids that may have a mapping. One that is forgotten here expires by itself. */
   private readonly associations = new BoundedMap<number, string>(MAX_ASSOCIATIONS);
@@ -32,9 +36,14 @@ export class ServerSession extends Session {
   private isRefused = false;
   private openingMs = 0;
   private lastStreamId = 0;
+  private idleMs = 0;
+  /** The last stream before the ping that asks whether the client has read everything. */
+  private pingedAfter: number | undefined;
 
-  constructor(wire: SealedStream, origin: Origin, router: Router, allowance: Allowance) {
+  constructor(wire: SealedStream, origin: Origin, router: Router, allowance: Allowance, stopping?: Cancellation) {
     super(wire);
+    this.debtor = { key: origin.key, counters: router.counters };
+    this.stopping = stopping;
     this.origin = origin;
     this.router = router;
     this.allowance = allowance;
@@ -46,6 +55,10 @@ export class ServerSession extends Session {
     else if (type === FRAME.open) this.open(id, body);
     else if (type === FRAME.datagram) this.pass(id, body);
     else if (type === FRAME.reset) this.endAssociation(id);
+    else if (type === FRAME.pong) {
+      if (this.pingedAfter === this.lastStreamId) this.wire.close();
+      this.pingedAfter = undefined;
+    }
   }
 
   protected onTick(): void {
@@ -55,6 +68,8 @@ export class ServerSession extends Session {
     if (this.tab && exceededSpeed(this.tab, this.shape) !== undefined)
       throw new NetError('EBLOCKED', 'over a new speed limit');
     this.chargePadding();
+    this.idleMs = this.streamCount === 0 ? this.idleMs + TICK_MS : 0;
+    if (this.stopping?.reason && this.streamCount === 0) this.leave();
   }
 
   protected onEnded(): void {
@@ -62,6 +77,15 @@ export class ServerSession extends Session {
     this.guarded(() => this.chargePadding());
     if (this.tab) this.router.counters.tallies.sessions--;
     this.tab?.close();
+  }
+
+  /** The pacer and the kernel may still hold the end of the last stream, and a pong proves that it has arrived. */
+  private leave(): void {
+    if (this.lastStreamId === 0 || this.idleMs >= LINGER_MS) this.wire.close();
+    else if (this.pingedAfter === undefined) {
+      this.pingedAfter = this.lastStreamId;
+      this.sendControl(encodeFrame(FRAME.ping, 0));
+    }
   }
 
   private chargePadding(): void {
@@ -111,6 +135,7 @@ export class ServerSession extends Session {
   private open(id: number, body: Buffer): void {
     if (id <= this.lastStreamId) throw broken('used an id again');
     this.lastStreamId = id;
+    this.idleMs = 0;
     const target = addressIn(body).value;
     if (this.streamCount >= MAX_STREAMS) {
       this.sendControl(encodeFrame(FRAME.reset, id, encodeReason(new NetError('EBLOCKED', 'too many streams'))));

@@ -18,6 +18,8 @@ export const MAX_STREAMS = 1024;
 /** What the windows of a session's streams may grow by, together. */
 const SPARE_WINDOW_BYTES = 32 * 1024 * 1024;
 export const TICK_MS = 250;
+/** The longest that a session which is to close waits to hear that its last frames have arrived. */
+export const LINGER_MS = 10_000;
 /** Waking for each cell costs more than all the work on it. The cap is for a path that is slower than the shape. */
 const GATHER_MS = 8;
 const MOST_GATHERED_BYTES = 16_384;

@@ -16,11 +16,15 @@ export function wrapDialer(options: Http2ClientOptions, { via }: CarrierContext)
   return http2Dialer(options, via);
 }
 
-export function wrapInbound({ path = '/' }: Http2ServerOptions, inner: Inbound, { log }: InboundContext): Http2Inbound {
+export function wrapInbound(
+  { path = '/' }: Http2ServerOptions,
+  inner: Inbound,
+  { log, counters }: InboundContext,
+): Http2Inbound {
   if (!inner.acceptStream) throw new UsageError('HTTP/2 carries no UDP, and this inbound has nothing else');
   if (inner.acceptPacket) log.info('HTTP/2 carries no UDP, so this inbound serves TCP alone');
   const route = { path, inner };
-  const { acceptStream, close } = http2Inbound({ routes: [route], log });
+  const { acceptStream, close } = http2Inbound({ routes: [route], log, counters });
   return {
     route,
     acceptStream,

@@ -5,12 +5,15 @@ import {
   type ServerHttp2Session,
   type ServerHttp2Stream,
 } from 'node:http2';
+import type { Counters } from '../../base/counters.ts';
 import { Deadlines, Wait } from '../../base/deadlines.ts';
 import { asError, codeOf, messageOf } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
+import type { Debtor } from '../../net/backlog.ts';
 import { toDuplex } from '../../net/duplex.ts';
 import type { Parsed } from '../../net/gather.ts';
 import type { Arrival, Inbound } from '../../net/inbound.ts';
+import { networkOf } from '../../net/ip.ts';
 import { gatherOpening, rewind, turnAway } from '../../net/opening.ts';
 import { streamPair } from '../../net/pipe.ts';
 import type { Stream } from '../../net/stream.ts';
@@ -34,6 +37,7 @@ export interface Http2Front {
   readonly routes: readonly Route[];
   readonly site?: Site | undefined;
   readonly log: Log;
+  readonly counters: Counters;
 }
 
 /** Takes nothing from the stream. */
@@ -42,7 +46,7 @@ function startsAsHttp2(bytes: Buffer): Parsed<boolean> | undefined {
   return bytes.length === PREFACE.length ? { value: true, end: 0 } : undefined;
 }
 
-class Connection {
+class Connection implements Debtor {
   readonly session: ServerHttp2Session;
   private readonly wire: Stream;
   private readonly arrival: Arrival;
@@ -62,10 +66,19 @@ class Connection {
     session.on('stream', (request, headers) => this.accept(request as ServerHttp2Stream, headers));
   }
 
+  /** Keys are not known out here. All strangers answer as one, however many addresses they have. */
+  get key(): string {
+    return this.admitted.size > 0 ? `HTTP/2 from ${networkOf(this.arrival.source.host)}` : 'HTTP/2';
+  }
+
+  get counters(): Counters {
+    return this.front.counters;
+  }
+
   private accept(request: ServerHttp2Stream, headers: IncomingHttpHeaders): void {
     const { source } = this.arrival;
     const { routes } = this.front;
-    const stream = new RequestStream(request, this.wire);
+    const stream = new RequestStream(request, this.wire, this);
     const path = headers[':method'] === 'POST' && headers[':path']?.split('?')[0];
     const route = routes.find((route) => route.path === path && (route.admitsSource?.(source.host) ?? true));
     if (route) this.carry(request, headers, stream, route.inner);

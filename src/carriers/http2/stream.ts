@@ -1,6 +1,7 @@
 import type { Http2Session, Http2Stream, ServerHttp2Stream } from 'node:http2';
 import type { Duplex } from 'node:stream';
 import { asError } from '../../base/errors.ts';
+import { type Debtor, DuplexBacklog } from '../../net/backlog.ts';
 import { NetError } from '../../net/errors.ts';
 import { Stream } from '../../net/stream.ts';
 
@@ -40,15 +41,18 @@ export const connectionLost = (): Error => new NetError('ECONNRESET', 'the HTTP/
 export class RequestStream extends Stream {
   private readonly request: Http2Stream;
   private readonly wire: Stream;
+  private readonly backlog: DuplexBacklog | undefined;
   private isDetached = false;
 
-  constructor(request: Http2Stream, wire: Stream) {
+  /** A server's streams have a `debtor`. */
+  constructor(request: Http2Stream, wire: Stream, debtor?: Debtor) {
     super();
     this.request = request;
     this.wire = wire;
     const siblings = request.session && openStreams.get(request.session)?.add(this);
     request.once('close', () => siblings?.delete(this));
     request.pause();
+    this.backlog = debtor && new DuplexBacklog(this, debtor, request);
     request.on('data', (bytes: Buffer) => {
       try {
         this.deliver(bytes);
@@ -83,7 +87,10 @@ export class RequestStream extends Stream {
   }
 
   protected send(bytes: Buffer): boolean {
-    return this.begin() && this.request.write(Buffer.from(bytes));
+    const { backlog } = this;
+    const hasRoom = this.begin() && this.request.write(Buffer.from(bytes), backlog && (() => backlog.shrink()));
+    backlog?.grow();
+    return hasRoom;
   }
 
   protected sendEnd(): void {
@@ -97,6 +104,7 @@ export class RequestStream extends Stream {
 
   protected release(error: Error | undefined): void {
     const { request } = this;
+    this.backlog?.shrinkTo(0);
     // `close` with a code would send a clean end first.
     if (error) request.destroy(error);
     else if (!request.readableEnded || !request.writableEnded) request.destroy();

@@ -71,6 +71,7 @@ async function readRequest(
 function serveMux(wire: Stream, arrival: Arrival, router: Router): void {
   const { source } = arrival;
   new MuxSession(wire, {
+    debtor: { key: KEY_ID, counters: router.counters },
     onOpen(stream, target) {
       arrival.admit();
       forward(stream, { source, key: KEY_ID, target }, router).catch((error) => stream.abort(asError(error)));

@@ -3,6 +3,7 @@
 import { ByteQueue } from '../../base/byte-queue.ts';
 import { asError } from '../../base/errors.ts';
 import type { Address } from '../../net/address.ts';
+import { Backlog, type Debtor } from '../../net/backlog.ts';
 import { NetError } from '../../net/errors.ts';
 import { Stream, type StreamHandler } from '../../net/stream.ts';
 import { Framer } from './framer.ts';
@@ -23,10 +24,12 @@ class MuxStream extends Stream {
   isOver = false;
   private readonly session: MuxSession;
   private readonly id: number;
+  private readonly backlog: Backlog | undefined;
   private isReading = false;
 
-  constructor(session: MuxSession, id: number) {
+  constructor(session: MuxSession, id: number, debtor?: Debtor) {
     super();
+    this.backlog = debtor && new Backlog(this, debtor);
     this.session = session;
     this.id = id;
   }
@@ -37,6 +40,7 @@ class MuxStream extends Stream {
     else {
       this.inbox.push(data);
       this.session.countQueued(data.length);
+      this.backlog?.growTo(this.inbox.heldBytes);
     }
   }
 
@@ -67,6 +71,7 @@ class MuxStream extends Stream {
     while (this.isReading && this.inbox.size > 0) {
       const data = this.inbox.shift();
       this.session.countQueued(-data.length);
+      this.backlog?.shrinkTo(this.inbox.heldBytes);
       this.deliver(data);
     }
     if (this.isReading && this.isOver) this.deliverEnd();
@@ -77,11 +82,15 @@ class MuxStream extends Stream {
     if (!this.isOver) this.session.sendClose(this.id);
     this.isOver = true;
     this.session.countQueued(-this.inbox.size);
+    this.inbox.clear();
+    this.backlog?.shrinkTo(0);
     this.session.forget(this.id, this);
   }
 }
 
 export interface MuxOwner {
+  /** A server's streams share a budget. */
+  readonly debtor?: Debtor;
   /** Absent on a client, to which nobody may open a stream. */
   onOpen?(stream: Stream, target: Address): void;
   /** Its last stream has gone. */
@@ -191,7 +200,7 @@ export class MuxSession implements StreamHandler {
     else if (known || !this.owner.onOpen) throw malformed('a mux stream is opened twice, or by the server');
     else if (this.size >= MAX_STREAMS) this.sendClose(id);
     else {
-      const stream = new MuxStream(this, id);
+      const stream = new MuxStream(this, id, this.owner.debtor);
       this.streams.set(id, stream);
       this.owner.onOpen(stream, target);
     }

@@ -1,9 +1,8 @@
 import type { Log } from '../../base/log.ts';
 import { throttled } from '../../base/throttle.ts';
 import { formatAddress } from '../../net/address.ts';
-import type { Parser } from '../../net/gather.ts';
 import type { Arrival, Inbound } from '../../net/inbound.ts';
-import { gatherOpening, turnAway } from '../../net/opening.ts';
+import { turnAway } from '../../net/opening.ts';
 import type { PacketConn, Peer } from '../../net/packets.ts';
 import { forward } from '../../net/relay.ts';
 import { borrowScratch, returnScratch } from '../../net/scratch.ts';
@@ -13,11 +12,12 @@ import type { Found, Key, KeyRing } from '../shadowsocks/key-ring.ts';
 import { SealedStream } from '../shadowsocks/sealed-stream.ts';
 import { isSessionTarget } from '../shadowsocks/session-target.ts';
 import { FlowClient, relayDatagrams } from './flows.ts';
+import { type FoundDatagram, KeyFinder } from './key-finder.ts';
 import { isTimely, type TimedRequest } from './request.ts';
 import type { BrookInboundOptions } from './schema.ts';
 import { sealedWire } from './sealed.ts';
 import { type Carried, unsealedWire } from './unsealed.ts';
-import { type Asked, MAX_FRAME_BYTES, type Opening, type OpeningReader, type Wire } from './wire.ts';
+import type { Asked, Wire } from './wire.ts';
 
 class Server {
   private readonly options: BrookInboundOptions;
@@ -25,6 +25,7 @@ class Server {
   /** Only its passwords are used, so a live key of any method serves here too. */
   private readonly ring: KeyRing;
   private readonly wire: Wire;
+  readonly finder: KeyFinder;
   private readonly warn: Log['warn'];
   private sessions: Promise<SessionAcceptor> | undefined;
 
@@ -36,6 +37,7 @@ class Server {
     this.wire = options.withoutBrookProtocol
       ? unsealedWire(options, log)
       : sealedWire(options, (nonce) => replays.admitNonce(nonce));
+    this.finder = new KeyFinder(this.ring, this.wire, context.counters, this.takeDatagram.bind(this));
     this.warn = throttled(log.warn);
   }
 
@@ -44,7 +46,7 @@ class Server {
     const { source, visit } = arrival;
     const { counters, replays, router } = this.context;
     if (visit) visit.status = 'ERR_CIPHER';
-    const { value: found, read } = await gatherOpening(raw, arrival, MAX_FRAME_BYTES, this.openingParser(source.host));
+    const { value: found, read } = await this.finder.readOpening(raw, arrival);
     if (!found) {
       counters.add('brook.unknownKey');
       return turnAway(raw, arrival, read);
@@ -68,35 +70,14 @@ class Server {
     await forward(stream, { ...origin, target, hasData: raw.hasData, visit }, router);
   }
 
-  acceptPacket(packed: Buffer, from: Peer, socket: PacketConn): void {
+  private takeDatagram(found: FoundDatagram | undefined, size: number, from: Peer, socket: PacketConn): void {
     const { counters, replays } = this.context;
-    const out = borrowScratch();
-    try {
-      const found = this.ring.findBy(from.host, ({ secret }) => this.wire.unpackRequest(secret, packed, out));
-      if (!found) {
-        counters.add('brook.unknownDatagramKey');
-        counters.tallies.refuseDatagram(undefined, from.host, packed.length, 'ERR_CIPHER');
-      } else if (this.isFresh(found, from.host, (nonce) => replays.datagramSalts.add(nonce))) {
-        this.pass(found, packed.length, from, socket);
-      } else counters.tallies.refuseDatagram(undefined, from.host, packed.length, 'ERR_REPLAY_CLIENT');
-    } finally {
-      returnScratch(out);
-    }
-  }
-
-  /** The keys are tried once, however slowly the opening arrives. */
-  private openingParser(host: string): Parser<Found<Opening> | undefined> {
-    const { wire, ring } = this;
-    let known: Found<OpeningReader> | undefined;
-    return (bytes) => {
-      if (bytes.length < wire.proofBytes) return undefined;
-      known ??= ring.findBy(host, ({ secret }) => wire.recognize(secret, bytes));
-      if (!known) return { value: undefined, end: bytes.length };
-      const parsed = known.opened(bytes);
-      if (!parsed) return undefined;
-      const { value: opened, end } = parsed;
-      return opened ? { value: { key: known.key, opened }, end } : { value: undefined, end: bytes.length };
-    };
+    if (!found) {
+      counters.add('brook.unknownDatagramKey');
+      counters.tallies.refuseDatagram(undefined, from.host, size, 'ERR_CIPHER');
+    } else if (this.isFresh(found, from.host, (nonce) => replays.datagramSalts.add(nonce))) {
+      this.pass(found, size, from, socket);
+    } else counters.tallies.refuseDatagram(undefined, from.host, size, 'ERR_REPLAY_CLIENT');
   }
 
   private isFresh({ key, opened }: Found<Asked>, host: string, admit: (nonce: Buffer) => boolean): boolean {
@@ -117,7 +98,7 @@ class Server {
     return false;
   }
 
-  private pass({ key, opened }: Found<Asked & { data: Buffer }>, size: number, from: Peer, socket: PacketConn): void {
+  private pass({ key, opened }: FoundDatagram, size: number, from: Peer, socket: PacketConn): void {
     const { router, counters } = this.context;
     const { target } = opened.request;
     const id = `${formatAddress(from)} ${formatAddress(target)} ${key.id}`;
@@ -144,9 +125,9 @@ class Server {
 
 export function createInbound(options: BrookInboundOptions, context: ServerContext): Inbound {
   const server = new Server(options, context);
-  const inbound: Inbound = {};
+  const inbound: Inbound = { close: () => server.finder.close() };
   if (options.network !== 'udp') inbound.acceptStream = (stream, arrival) => server.acceptStream(stream, arrival);
   if (options.network !== 'tcp')
-    inbound.acceptPacket = (bytes, from, socket) => server.acceptPacket(bytes, from, socket);
+    inbound.acceptPacket = (bytes, from, socket) => server.finder.readDatagram(bytes, from, socket);
   return inbound;
 }

@@ -3,6 +3,7 @@ import type { Log } from '../../base/log.ts';
 import type { Volume } from '../../base/tally.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { Address } from '../../net/address.ts';
+import type { Cancellation } from '../../net/cancellation.ts';
 import { gather } from '../../net/gather.ts';
 import type { Arrival, Inbound, InboundContext, MappingClient, Origin } from '../../net/inbound.ts';
 import { turnAway } from '../../net/opening.ts';
@@ -53,6 +54,8 @@ export interface ServerContext extends InboundContext {
   /** Loads what serves datagram links. */
   links(options: ShadowsocksInboundOptions): Promise<LinkAcceptor>;
   readonly replays: Replays;
+  /** Fires when the engine stops, which would otherwise wait for connections that carry nothing. */
+  readonly stopping?: Cancellation;
   /** In place of the keys of the options. Its owner changes it while the inbound runs. */
   readonly ring?: KeyRing;
 }

@@ -23,6 +23,8 @@ const SLICE_KEYS = core ? 256 : 8;
 const BYTES_OF_A_TRIAL = 2048;
 /** A 2022 datagram is tried from JavaScript. */
 const SESSION_TRIAL_COST = 4;
+/** So is every key for another protocol, with a derivation in a call of its own. */
+const FOREIGN_TRIAL_COST = core ? 8 : 1;
 
 export interface Key {
   readonly id: string;
@@ -66,6 +68,13 @@ function grown(table: Buffer, keys: number): Buffer {
 /** Keys that could be judged on the first `tried` bytes are not tried again, however slowly a flight arrives. */
 function openStream(key: Key | undefined, bytes: Buffer, tried: number): Found<RequestHead> | undefined {
   const opened = key && !key.isRevoked && requestHeadBytes(key.secret) > tried && readRequestHead(key.secret, bytes);
+  return opened ? { key, opened } : undefined;
+}
+
+type Attempt<T> = (key: Key) => T | undefined;
+
+export function openBy<T>(key: Key | undefined, attempt: Attempt<T>): Found<T> | undefined {
+  const opened = key && !key.isRevoked && attempt(key);
   return opened ? { key, opened } : undefined;
 }
 
@@ -202,13 +211,25 @@ export class KeyRing {
     return this.search(host, cost, open, (slice) => this.tryOnDatagram(slice, sealed, open));
   }
 
+  /** Whether `findBy` leaves keys to `searchBy`. Identity headers spare another protocol no trial. */
+  get isLargeForOthers(): boolean {
+    return this.order.length > MAX_KEYS_AT_ONCE;
+  }
+
   /** For another protocol's trial of the same keys, in the same order. */
-  findBy<T>(host: string, attempt: (key: Key) => T | undefined): Found<T> | undefined {
-    const open = (key: Key | undefined): Found<T> | undefined => {
-      const opened = key && !key.isRevoked && attempt(key);
-      return opened ? { key, opened } : undefined;
-    };
-    return firstOf(this.byHost.get(host), open) ?? firstOf(this.order, (index) => open(this.keys[index]));
+  findBy<T>(host: string, attempt: Attempt<T>): Found<T> | undefined {
+    const open = (key: Key | undefined): Found<T> | undefined => openBy(key, attempt);
+    return (
+      firstOf(this.byHost.get(host), open) ??
+      (this.isLargeForOthers ? undefined : firstOf(this.order, (index) => open(this.keys[index])))
+    );
+  }
+
+  /** `length` is that of the message. */
+  searchBy<T>(host: string, length: number, attempt: Attempt<T>): Slices<Found<T>> {
+    const open = (key: Key | undefined): Found<T> | undefined => openBy(key, attempt);
+    const cost = FOREIGN_TRIAL_COST + length / BYTES_OF_A_TRIAL;
+    return this.search(host, cost, open, (slice) => firstOf(slice, (index) => open(this.keys[index])));
   }
 
   /** Call it only for a request that is no replay, or a prober could choose the order. */

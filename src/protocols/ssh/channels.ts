@@ -2,6 +2,7 @@
 import type { Duplex } from 'node:stream';
 import type { Channel } from 'ssh2';
 import { asError } from '../../base/errors.ts';
+import { type Debtor, DuplexBacklog } from '../../net/backlog.ts';
 import { NetError } from '../../net/errors.ts';
 import { Stream } from '../../net/stream.ts';
 
@@ -12,6 +13,8 @@ const MAX_QUEUED_PACKETS = 4096;
 
 /** What ssh2 knows and its types leave out. */
 interface Internals {
+  /** The write that waits for the peer's window. */
+  _chunk?: Buffer | undefined;
   readonly incoming: { readonly state: string; readonly window: number };
   readonly outgoing: { readonly state: string; readonly packetSize: number };
   readonly _client: { readonly _protocol: { readonly _queue?: unknown[] } };
@@ -23,13 +26,14 @@ class ChannelStream extends Stream {
   private readonly internals: Internals;
   private readonly socket: Duplex;
   private readonly onRelease: () => void;
+  private readonly backlog: DuplexBacklog | undefined;
   private unwritten = 0;
   private isBlocked = false;
   private wantsEnd = false;
   private hasEof = false;
   private isGone = false;
 
-  constructor(channel: Channel, socket: Duplex, onRelease: () => void) {
+  constructor(channel: Channel, socket: Duplex, onRelease: () => void, debtor: Debtor | undefined) {
     super();
     this.channel = channel;
     this.internals = channel as unknown as Internals;
@@ -43,6 +47,7 @@ class ChannelStream extends Stream {
       return push(bytes);
     };
     channel.pause();
+    this.backlog = debtor && new DuplexBacklog(this, debtor, channel);
     channel.on('data', (bytes: Buffer) => {
       try {
         this.deliver(bytes);
@@ -87,10 +92,12 @@ class ChannelStream extends Stream {
     if (outgoing.state === 'open') {
       this.channel.write(Buffer.from(bytes), () => {
         this.unwritten--;
+        this.backlog?.shrink();
         this.wake();
       });
     }
     this.isBlocked = outgoing.state !== 'open' || this.channel.writableLength > 0 || this.socket.writableNeedDrain;
+    this.backlog?.grow();
     return !this.isBlocked;
   }
 
@@ -107,6 +114,9 @@ class ChannelStream extends Stream {
   protected release(): void {
     if (!this.isGone) this.channel.close();
     this.channel.resume();
+    // ssh2 keeps the channel until the peer closes it too, which it need never do.
+    this.internals._chunk = undefined;
+    this.backlog?.shrinkTo(0);
     this.onRelease();
   }
 }
@@ -137,12 +147,13 @@ export class Channels {
     socket.on('close', cut);
   }
 
-  /** Call it in the tick in which ssh2 hands over the channel. */
-  adopt(channel: Channel, onRelease: () => void): Stream {
-    const stream = new ChannelStream(channel, this.socket, () => {
+  /** Call it in the tick in which ssh2 hands over the channel. A server's channels have a `debtor`. */
+  adopt(channel: Channel, onRelease: () => void, debtor?: Debtor): Stream {
+    const release = (): void => {
       this.open.delete(stream);
       onRelease();
-    });
+    };
+    const stream = new ChannelStream(channel, this.socket, release, debtor);
     this.open.add(stream);
     return stream;
   }

@@ -44,11 +44,21 @@ function forwardPorts(
   client: Connection,
   channels: Channels,
   origin: Origin,
-  { router, counters }: InboundContext,
+  { router, counters, stopping }: ServerContext,
 ): void {
   const life = new Cancellation();
   let count = 0;
-  client.on('close', () => life.cancel());
+  // The goodbye follows all that the channels have sent.
+  const endIfIdle = (): void => void (stopping?.reason && count === 0 && !life.reason && client.end());
+  const leave = (): void => {
+    count--;
+    if (stopping?.reason) setImmediate(endIfIdle);
+  };
+  const unfollow = stopping?.onCancel(() => setImmediate(endIfIdle));
+  client.on('close', () => {
+    life.cancel();
+    unfollow?.();
+  });
   client.on('tcpip', async (accept, reject, { destIP, destPort: port }) => {
     let upstream: Stream | undefined;
     try {
@@ -59,10 +69,11 @@ function forwardPorts(
       if (port < 1 || port > 0xffff) throw new NetError('EPROTO', 'there is no such port');
       upstream = await router.connect({ ...origin, target: { host: parseHost(destIP), port } }, life);
       if (life.reason) throw life.reason;
-      const channel = channels.adopt(accept(), () => count--);
+      // It counts until both ends have closed it, since ssh2 keeps it for that long.
+      const channel = channels.adopt(accept().once('close', leave), () => {}, { key: origin.key, counters });
       relay(channel, upstream);
     } catch {
-      count--;
+      leave();
       upstream?.abort();
       if (life.reason) return;
       try {
