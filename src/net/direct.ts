@@ -13,7 +13,7 @@ import type { Listener, SocketOptions, Sockets, TcpStream } from './sockets/type
 import type { Stream } from './stream.ts';
 
 /** The connection attempt delay of RFC 8305, section 5. */
-const STAGGER_MS = 250;
+export const STAGGER_MS = 250;
 const MAX_ATTEMPTS_PER_FAMILY = 8;
 
 export interface DirectOptions {
@@ -25,7 +25,7 @@ export interface DirectOptions {
 export function createDirect(
   resolver: Resolver,
   { sockets = systemSockets, socketOptions = {} }: DirectOptions = {},
-): Dialer {
+): Required<Dialer> {
   const toProxy = { ...socketOptions, sendsAtOnce: true };
   // Only a target is judged by `permits`. The way to a proxy is the one that a censor watches.
   const toTarget = { ...toProxy, joinsLastAck: true };

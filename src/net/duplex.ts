@@ -51,7 +51,8 @@ export class DuplexStream extends Stream {
   protected release(error: Error | undefined): void {
     const { duplex } = this;
     if (duplex.destroyed) return;
-    if (error && duplex instanceof Socket && !('encrypted' in duplex)) resetSocket(duplex);
+    // Only plain TCP can be reset: for a Unix socket, which has no address, Node throws.
+    if (error && duplex instanceof Socket && duplex.remoteAddress && !('encrypted' in duplex)) resetSocket(duplex);
     else duplex.destroy(error);
   }
 }

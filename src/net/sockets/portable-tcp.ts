@@ -19,7 +19,7 @@ export function fromNode(host = '::', port = 0): Address {
   return { host: canonicalHost(host.replace(/%.*/, '')), port };
 }
 
-class PortableTcp extends DuplexStream implements TcpStream {
+export class PortableTcp extends DuplexStream implements TcpStream {
   readonly remote: Address;
   readonly local: Address;
   private readonly socket: Socket;

@@ -68,6 +68,6 @@ export async function amongChaff<T>(
 /** `fields` and a `padding` field, as JSON of exactly `bytes` bytes. A decoy's header takes some: deduct them. */
 export function padJson(fields: object, bytes: number): string {
   const room = bytes - Buffer.byteLength(JSON.stringify({ ...fields, padding: '' }));
-  if (room < 0) throw new RangeError(`the request does not fit in ${bytes} bytes`);
+  if (!Number.isInteger(room) || room < 0) throw new RangeError(`the request does not fit in ${bytes} bytes`);
   return JSON.stringify({ ...fields, padding: filler(room) });
 }

@@ -35,10 +35,15 @@ export function holdReply(response: ServerResponse, holder: Holder): void {
     for (const name of ['headersSent', 'writableEnded']) Reflect.deleteProperty(response, name);
   }
 
+  /** As Node does, through `writeHead`: sessions and loggers wrap that to add their headers at the last moment. */
+  function begin(): void {
+    if (!hasBegun) response.writeHead(response.statusCode);
+    hasBegun = true;
+  }
+
   /** Takes the arguments of `write` or `end`, and returns their callback. */
   function keep(...given: unknown[]): (() => void) | undefined {
     const [chunk, encoding] = given;
-    hasBegun = true;
     if (typeof chunk === 'string' || chunk instanceof Uint8Array) {
       const named = typeof encoding === 'string' ? (encoding as BufferEncoding) : undefined;
       const bytes = typeof chunk === 'string' ? Buffer.from(chunk, named) : Buffer.from(chunk);
@@ -62,9 +67,10 @@ export function holdReply(response: ServerResponse, holder: Holder): void {
       setHeaders(response, typeof message === 'string' ? headers : (message ?? headers));
       return response;
     },
-    flushHeaders(): void {},
+    flushHeaders: begin,
     write(...given: unknown[]): boolean {
       if (hasEnded) return false;
+      begin();
       const done = keep(...given);
       if (size > holder.limit) {
         release();
@@ -76,6 +82,7 @@ export function holdReply(response: ServerResponse, holder: Holder): void {
     },
     end(...given: unknown[]): ServerResponse {
       if (hasEnded) return response;
+      begin();
       hasEnded = true;
       const done = keep(...given);
       if (done) response.once('finish', done);

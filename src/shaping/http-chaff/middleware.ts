@@ -43,6 +43,8 @@ export interface Chaff {
   middleware(request: IncomingMessage, response: ServerResponse, next: () => void): void;
   /** An endpoint of its own, where every request is a decoy. */
   handler(request: IncomingMessage, response: ServerResponse): void;
+  /** For a framework that writes every reply itself. True for a decoy: what is then written only sets its headers. */
+  intercept(request: IncomingMessage, response: ServerResponse): boolean;
 }
 
 export function headerDetector(name = 'x-chaff'): Detector {
@@ -101,8 +103,7 @@ export function createChaff(options: ChaffOptions = {}): Chaff {
     }
   }
 
-  function handler(request: IncomingMessage, response: ServerResponse): void {
-    const { over } = startDelay();
+  async function writeDecoy(request: IncomingMessage, response: ServerResponse, over: Promise<void>): Promise<void> {
     const sample = tracker.draw();
     const { type, body } = responder(sample?.bodyBytes ?? minBytes >> 2);
     // A redirect would be followed, and this reply has a body.
@@ -112,18 +113,34 @@ export function createChaff(options: ChaffOptions = {}): Chaff {
     response.setHeader('cache-control', 'no-store');
     // A real request is read to its end before it is answered.
     const read = request.readableEnded || new Promise((resolve) => request.once('close', resolve).resume());
-    void Promise.all([over, read]).then(() => {
-      const bytes = Buffer.from(body);
-      const excess = measure(response, bytes).headBytes + bytes.length - commonSize();
-      send(response, excess > 0 ? Buffer.from(responder(bytes.length - excess).body) : bytes);
+    await Promise.all([over, read]);
+    const bytes = Buffer.from(body);
+    const excess = measure(response, bytes).headBytes + bytes.length - commonSize();
+    send(response, excess > 0 ? Buffer.from(responder(Math.max(bytes.length - excess, 0)).body) : bytes);
+  }
+
+  /** The responder may throw, or something else may have answered meanwhile, such as a timeout. */
+  function sendDecoy(request: IncomingMessage, response: ServerResponse, over: Promise<void>): void {
+    writeDecoy(request, response, over).catch((error) => response.headersSent || response.destroy(error));
+  }
+
+  function handler(request: IncomingMessage, response: ServerResponse): void {
+    sendDecoy(request, response, startDelay().over);
+  }
+
+  function replaceWithDecoy(request: IncomingMessage, response: ServerResponse): void {
+    const { over } = startDelay();
+    holdReply(response, {
+      limit: Infinity,
+      overflowed() {},
+      ended(_body, release) {
+        release();
+        sendDecoy(request, response, over);
+      },
     });
   }
 
-  function middleware(request: IncomingMessage, response: ServerResponse, next: () => void): void {
-    if (detector(request)) {
-      handler(request, response);
-      return;
-    }
+  function disguise(response: ServerResponse): void {
     const start = performance.now();
     const delay = startDelay();
     holdReply(response, {
@@ -141,8 +158,20 @@ export function createChaff(options: ChaffOptions = {}): Chaff {
         });
       },
     });
-    next();
   }
 
-  return { middleware, handler };
+  return {
+    handler,
+    middleware(request, response, next) {
+      if (detector(request)) return handler(request, response);
+      disguise(response);
+      next();
+    },
+    intercept(request, response) {
+      const isDecoy = Boolean(detector(request));
+      if (isDecoy) replaceWithDecoy(request, response);
+      else disguise(response);
+      return isDecoy;
+    },
+  };
 }
