@@ -19,19 +19,25 @@ export function acceptedBy<T>(parse: (value: T) => unknown): (value: T, context:
 /** Node's timers take at most 24 days. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-export const duration = z.string().superRefine(acceptedBy(parseDuration));
+export const duration = z.string().superRefine(acceptedBy(parseDuration)).meta({ title: 'time' });
 
 /** A duration that a timer waits for. */
-export const delay = z.string().superRefine(
-  acceptedBy((text: string) => {
-    const ms = parseDuration(text);
-    if (ms < 1 || ms > LONGEST_TIMER_MS) throw new UsageError(`"${text}" is not between 1ms and 24d`);
-  }),
-);
+export const delay = z
+  .string()
+  .superRefine(
+    acceptedBy((text: string) => {
+      const ms = parseDuration(text);
+      if (ms < 1 || ms > LONGEST_TIMER_MS) throw new UsageError(`"${text}" is not between 1ms and 24d`);
+    }),
+  )
+  .meta({ title: 'time' });
 
-export const size = z.union([z.int().min(0), z.string()]).superRefine(acceptedBy(parseSize));
+export const size = z
+  .union([z.int().min(0), z.string()])
+  .superRefine(acceptedBy(parseSize))
+  .meta({ title: 'size' });
 
-export const rate = z.string().superRefine(acceptedBy(parseRate));
+export const rate = z.string().superRefine(acceptedBy(parseRate)).meta({ title: 'rate' });
 
 /** The reader of config files finds these by their format, and makes them absolute. */
 export const path = z.string().min(1).meta({ format: 'path' });

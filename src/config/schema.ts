@@ -60,8 +60,8 @@ const typedOutbound = z.discriminatedUnion('type', [
 const outbound = z.union([link, z.strictObject({ link, allowStreamCipher, ...proxyFields }), typedOutbound]);
 
 const log = z.strictObject({
-  level: z.enum(LOG_LEVELS).optional().describe('Default: info.'),
-  format: z.enum(['text', 'json']).optional().describe('Default: text.'),
+  level: z.enum(LOG_LEVELS).optional().describe('How much to log. Default: info.'),
+  format: z.enum(['text', 'json']).optional().describe('Of each line. Default: text.'),
   file: path.optional().describe('In place of standard error. SIGUSR1 reopens it.'),
   retention: duration.optional().describe('Starts a new file each day, and deletes those older than this.'),
   tags: z.record(z.string(), z.string()).optional().describe('Added to every line.'),

@@ -3,11 +3,14 @@ import { acceptedBy, delay, duration, rate, size } from '../base/fields.ts';
 import { parseAddress } from './address.ts';
 import { parseNetwork } from './cidr.ts';
 
-export const address = z.string().superRefine(acceptedBy((text: string) => parseAddress(text)));
+export const address = z
+  .string()
+  .superRefine(acceptedBy((text: string) => parseAddress(text)))
+  .meta({ title: 'host:port' });
 
 export const network = z.enum(['tcp', 'udp', 'both']);
 
-export const networks = z.array(z.string().superRefine(acceptedBy(parseNetwork)));
+export const networks = z.array(z.string().superRefine(acceptedBy(parseNetwork)).meta({ title: 'network' }));
 
 /** For listening and for dialling alike. */
 export const socketFields = {
@@ -22,7 +25,13 @@ export const socketFields = {
 /** What a key, an inbound or a range of clients may use, all its connections together. */
 export const limitFields = {
   speed: z
-    .union([rate, z.strictObject({ up: rate.optional(), down: rate.optional() })])
+    .union([
+      rate,
+      z.strictObject({
+        up: rate.optional().describe('From the client.'),
+        down: rate.optional().describe('To the client.'),
+      }),
+    ])
     .optional()
     .describe('Each way.'),
   data: size
@@ -31,7 +40,7 @@ export const limitFields = {
   connections: z.int().min(1).optional().describe('At once. When full, the least recently active one is closed.'),
   addresses: z
     .strictObject({
-      count: z.int().min(1),
+      count: z.int().min(1).describe('The most at a time.'),
       period: duration.describe('For how long an address counts after its last use.'),
       lockout: duration.optional().describe('For how long everybody is refused once there are too many.'),
     })

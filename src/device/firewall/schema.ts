@@ -15,7 +15,7 @@ const sources = z.strictObject({
   bypass: networks.optional().describe('These go direct.'),
   forward: networks.optional().describe('These go to the inbound, whatever the destination lists say.'),
   check: networks.optional().describe('For these, the destination decides.'),
-  default: verdict.optional().describe('Default: check.'),
+  default: verdict.optional().describe('For all other sources. Default: check.'),
 });
 
 const recentResets = z.strictObject({
@@ -32,7 +32,7 @@ const destinations = z.strictObject({
     .union([z.boolean(), recentResets])
     .optional()
     .describe('Forward a destination for a while after three TCP resets from it. Default: false.'),
-  default: z.enum(['bypass', 'forward']).optional().describe('Default: bypass.'),
+  default: z.enum(['bypass', 'forward']).optional().describe('For all other destinations. Default: bypass.'),
 });
 
 export const firewall = z.strictObject({

@@ -12,7 +12,7 @@ export const tproxyInbound = z.strictObject({
   type: z.literal('tproxy'),
   ...inboundFields,
   sniff: sniff.optional(),
-  network: network.optional().describe('Default: both.'),
+  network: network.optional().describe('What the port listens for. Default: both.'),
 });
 
 export type TransparentInboundOptions = z.infer<typeof redirectInbound> | z.infer<typeof tproxyInbound>;

@@ -22,7 +22,7 @@ export const tunInbound = z.strictObject({
     .union([address, z.array(address)])
     .optional()
     .describe('With a prefix, one for each family. The next address is the name server. Default: 198.18.0.1/30.'),
-  mtu: z.int().min(1280).max(65_535).optional().describe('Default: 65535, which is the fastest.'),
+  mtu: z.int().min(1280).max(65_535).optional().describe('Of the device. Default: 65535, which is the fastest.'),
   routes: networks.optional().describe('What is sent to the device. Default: everything, in both families.'),
   dns: z
     .union([z.literal(false), nameServer])
@@ -30,7 +30,12 @@ export const tunInbound = z.strictObject({
     .describe("The device's name server, which becomes the system's. false leaves DNS alone."),
   fakeDns: z.boolean().optional().describe('Answer with addresses of dns.fake, so that names reach the server.'),
   killSwitch: z
-    .union([z.boolean(), z.strictObject({ allowLan: z.boolean().optional() })])
+    .union([
+      z.boolean(),
+      z.strictObject({
+        allowLan: z.boolean().optional().describe('Keep private networks in reach, except for DNS. Default: false.'),
+      }),
+    ])
     .optional()
     .describe('Let nothing leave outside the tunnel, even while winnow is down.'),
   sniff: sniff.optional(),

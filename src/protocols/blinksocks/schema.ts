@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { acceptedBy, path } from '../../base/fields.ts';
 import { address, inboundFields, network } from '../../net/fields.ts';
+import { allowStreamCipher } from '../shadowsocks/schema.ts';
 import { checkChain } from './options.ts';
 
 export const presetParams = {
@@ -23,9 +24,11 @@ const chainFields = {
   key: z.string().min(1).describe('The shared secret.'),
   presets: z.array(preset).min(1).max(16).describe('From the data outwards. The same on both sides.'),
   multiplex: z.boolean().optional().describe("blinksocks's own mux. The same on both sides. Default: false."),
+  allowStreamCipher,
 };
 
-const NETWORK_DEFAULT = 'Default: both, or tcp if the presets would encrypt connections but not datagrams.';
+const NETWORK_DEFAULT =
+  'What is relayed. Default: both, or tcp if the presets would encrypt connections but not datagrams.';
 
 export const blinksocksInbound = z
   .strictObject({
@@ -39,7 +42,7 @@ export const blinksocksInbound = z
 export const blinksocksOutbound = z
   .strictObject({
     type: z.literal('blinksocks'),
-    server: address,
+    server: address.describe('Where the server is.'),
     ...chainFields,
     concurrency: z.int().min(1).optional().describe('The most connections that multiplex opens. Default: 10.'),
     network: z.enum(['tcp', 'both']).optional().describe(NETWORK_DEFAULT),

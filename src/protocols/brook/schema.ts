@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { address, inboundFields, limits, network } from '../../net/fields.ts';
-import { maxShapeRate, shadowsocksInbound } from '../shadowsocks/schema.ts';
+import { address, inboundFields, network } from '../../net/fields.ts';
+import { keyFields, maxShapeRate, shadowsocksInbound } from '../shadowsocks/schema.ts';
 
 const password = z.string().min(1).describe('The password.');
 
@@ -18,7 +18,7 @@ export const brookInbound = z.strictObject({
   type: z.literal('brook'),
   ...inboundFields,
   network: network.optional().describe('What the port listens for. Default: both.'),
-  keys: z.array(z.strictObject({ id: z.string().min(1), password, limits: limits.optional(), maxShapeRate })),
+  keys: z.array(z.strictObject({ ...keyFields, password })).describe('Who may connect.'),
   ...wireFields,
   sessions: shadowsocksInbound.shape.sessions,
   maxShapeRate,
@@ -26,7 +26,7 @@ export const brookInbound = z.strictObject({
 
 export const brookOutbound = z.strictObject({
   type: z.literal('brook'),
-  server: address,
+  server: address.describe('Where the server is.'),
   password,
   udpOverStream: z
     .boolean()

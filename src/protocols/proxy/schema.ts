@@ -32,7 +32,7 @@ export const udpInStream = z
 /** The keys that SOCKS5 and HTTP outbounds share. */
 export const proxyServerFields = {
   server: address.describe('host:port of the proxy.'),
-  username: credential.optional().describe('Default: no login.'),
+  username: credential.optional().describe('The user name. Default: no login.'),
   password: credential.optional().describe('Needs a username.'),
 };
 

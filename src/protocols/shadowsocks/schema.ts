@@ -24,19 +24,23 @@ export const maxShapeRate = rate
   .optional()
   .describe("The fastest shape that a key may ask for. Default: the inbound's, or 1gbit.");
 
-const key = z
-  .strictObject({ id: z.string().min(1), ...secretFields, limits: limits.optional(), maxShapeRate })
-  .superRefine(
-    acceptedBy((options) => {
-      if ((checkKey(options)?.identityKeys.length ?? 0) > 1) throw new UsageError('a server takes one identity key');
-    }),
-  );
+export const keyFields = {
+  id: z.string().min(1).describe('Names the key in rules, logs and metrics.'),
+  limits: limits.optional().describe("For all this key's connections together."),
+  maxShapeRate,
+};
+
+const key = z.strictObject({ ...keyFields, ...secretFields }).superRefine(
+  acceptedBy((options) => {
+    if ((checkKey(options)?.identityKeys.length ?? 0) > 1) throw new UsageError('a server takes one identity key');
+  }),
+);
 
 export const shadowsocksInbound = z.strictObject({
   type: z.literal('shadowsocks'),
   ...inboundFields,
-  network: network.optional().describe('Default: both.'),
-  keys: z.array(key),
+  network: network.optional().describe('What the port listens for. Default: both.'),
+  keys: z.array(key).describe('Who may connect.'),
   sessions: z.boolean().optional().describe('Whether clients may shape and multiplex. Default: true.'),
   maxShapeRate,
 });
@@ -44,7 +48,7 @@ export const shadowsocksInbound = z.strictObject({
 export const shadowsocksOutbound = z
   .strictObject({
     type: z.literal('shadowsocks'),
-    server: address,
+    server: address.describe('Where the server is.'),
     ...secretFields,
     prefix: z
       .string()

@@ -20,8 +20,12 @@ const servers = z.array(server).min(1);
 const hosts = z.record(z.string(), z.union([z.string(), z.array(z.string())])).describe('Fixed addresses of names.');
 
 const fake = z.strictObject({
-  range: z.string().superRefine(acceptedBy(parseFakeRange)).optional().describe('Default: 198.19.0.0/16.'),
-  range6: z.string().superRefine(acceptedBy(parseFakeRange6)).optional().describe('Default: 2001:2:0:19::/64.'),
+  range: z.string().superRefine(acceptedBy(parseFakeRange)).optional().describe('For IPv4. Default: 198.19.0.0/16.'),
+  range6: z
+    .string()
+    .superRefine(acceptedBy(parseFakeRange6))
+    .optional()
+    .describe('For IPv6. Default: 2001:2:0:19::/64.'),
 });
 
 export const dns = z.strictObject({
@@ -37,7 +41,7 @@ export const dns = z.strictObject({
 export const dnsInbound = z.strictObject({
   type: z.literal('dns'),
   ...inboundFields,
-  network: network.optional().describe('Default: both.'),
+  network: network.optional().describe('What the port listens for. Default: both.'),
   servers: servers.describe('Name servers. Without a via, the rules and the default outbound choose the way.'),
   rules: z
     .array(

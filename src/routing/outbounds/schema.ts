@@ -19,7 +19,7 @@ const socket = z.strictObject({
 
 const dial = z.strictObject({
   timeout: delay.optional().describe('For each attempt. Default: 30s.'),
-  attempts: z.int().min(1).max(100).optional().describe('Default: 1.'),
+  attempts: z.int().min(1).max(100).optional().describe('How often to try. Default: 1.'),
   interval: delay.optional().describe('From the start of one attempt to the start of the next, at least. Default: 1s.'),
   resend: delay
     .optional()
@@ -60,7 +60,10 @@ export const directOutbound = z.strictObject({
 
 export const blockOutbound = z.strictObject({
   type: z.literal('block'),
-  mode: z.enum(['reset', 'hang']).optional().describe('Default: reset.'),
+  mode: z
+    .enum(['reset', 'hang'])
+    .optional()
+    .describe('Whether a connection is reset, or left unanswered. Default: reset.'),
 });
 
 export const groupOutbound = z.strictObject({

@@ -24,7 +24,7 @@ export const rule = z.strictObject({
     .array(z.union([z.int().min(0).max(0xffff), z.string()]))
     .optional()
     .describe('Ports, and ranges such as 6881-6889.'),
-  network: z.enum(['tcp', 'udp']).optional().describe('Default: both.'),
+  network: z.enum(['tcp', 'udp']).optional().describe('The kind of traffic. Default: both.'),
   inbound: names.optional().describe('Names of inbounds.'),
   key: names.optional().describe('Ids of keys, and names of users.'),
   source: networks.optional().describe("Networks that hold the client's address."),
