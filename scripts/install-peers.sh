@@ -4,7 +4,7 @@
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
-debian_tools=(chromium curl dnsmasq-base dnsutils iperf3 iproute2 iputils-ping microsocks nftables openssh-client pebble socat systemd tcpdump)
+debian_tools=(chromium curl dnsmasq-base dnsutils fish iperf3 iproute2 iputils-ping microsocks nftables openssh-client pebble socat systemd tcpdump zsh)
 # Installing libev, nginx, sshd, Unbound or v2ray would start a server, and libev's plugins depend on it. So these are only unpacked.
 debian_unpacked=(nginx openssh-server shadowsocks-libev shadowsocks-v2ray-plugin simple-obfs unbound v2ray)
 outline_module=github.com/Jigsaw-Code/outline-ss-server

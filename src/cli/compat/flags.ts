@@ -9,6 +9,12 @@ export interface Flag {
   readonly help: string;
 }
 
+/** What a program takes. */
+export interface Syntax {
+  readonly flags: readonly Flag[];
+  readonly commands?: readonly (Syntax & { readonly name: string; readonly summary: string })[];
+}
+
 export interface Given<F> {
   readonly flag: F;
   /** `true` or `false` for a switch. */

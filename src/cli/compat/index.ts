@@ -2,11 +2,13 @@
 import { basename } from 'node:path';
 import type { Command } from 'commander';
 import type { Role } from '../../config/dialects/dialect.ts';
+import type { Syntax } from './flags.ts';
 
 interface Imitation {
   readonly summary: string;
   /** `usage` opens the help. */
   run(args: string[], usage: string): Promise<void>;
+  syntax(): Promise<Syntax>;
 }
 
 const libev = (role: Role, what: string): [string, Imitation] => [
@@ -14,6 +16,7 @@ const libev = (role: Role, what: string): [string, Imitation] => [
   {
     summary: `${what}, with the flags of shadowsocks-libev`,
     run: async (args, usage) => (await import('./libev.ts')).runLibev(role, args, usage),
+    syntax: async () => ({ flags: (await import('./libev-flags.ts')).flagsOf(role) }),
   },
 ];
 
@@ -28,6 +31,7 @@ const IMITATIONS = new Map<string, Imitation>([
     {
       summary: "run Brook's servers, clients and relays, with its commands and flags",
       run: async (args, usage) => (await import('./brook/index.ts')).runBrook(args, usage),
+      syntax: async () => (await import('./brook/index.ts')).brookSyntax(),
     },
   ],
   [
@@ -35,6 +39,7 @@ const IMITATIONS = new Map<string, Imitation>([
     {
       summary: "run a server, with the flags of Outline's",
       run: async (args, usage) => (await import('./outline.ts')).runOutline(args, usage),
+      syntax: async () => ({ flags: (await import('./outline.ts')).FLAGS }),
     },
   ],
 ]);
@@ -47,6 +52,8 @@ export function findImitation([, script = '', ...args]: readonly string[]): (() 
   const usage = `Usage: ${isLink ? '' : 'winnow '}${name} [options]\n\n${imitation?.summary}`;
   return imitation && (() => imitation.run(words, usage));
 }
+
+export const syntaxOf = async (name: string): Promise<Syntax | undefined> => IMITATIONS.get(name)?.syntax();
 
 /** For the list in the help, and for `winnow help NAME`. */
 export function addImitations(program: Command): void {

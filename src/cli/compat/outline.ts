@@ -12,7 +12,7 @@ import { runSource } from '../run.ts';
 import { printVersion } from '../version.ts';
 import { type Flag, formatFlags, readGoFlags, strayNote } from './flags.ts';
 
-const FLAGS: readonly (Flag & { readonly unused?: string })[] = [
+export const FLAGS: readonly (Flag & { readonly unused?: string })[] = [
   { names: ['-config'], value: 'file', help: 'the keys and services, in YAML; SIGHUP reloads it' },
   { names: ['-udptimeout'], value: 'time', help: 'how long a silent UDP mapping lives (default: 5m)' },
   { names: ['-verbose'], help: 'log more' },

@@ -70,10 +70,13 @@ export const GLOBAL_FLAGS = [
   HELP,
 ];
 
-export function describeFlags(flags: readonly BrookFlag[]): string {
+/** With two dashes before a long name, as Brook's help has them. */
+export function asWritten(flags: readonly BrookFlag[]): Flag[] {
   const usual = (name: string): string => (name.length > 2 ? `-${name}` : name);
-  return formatFlags(flags.map((each) => ({ ...each, names: each.names.map(usual) })));
+  return flags.map((each) => ({ ...each, names: each.names.map(usual) }));
 }
+
+export const describeFlags = (flags: readonly BrookFlag[]): string => formatFlags(asWritten(flags));
 
 /** What was given, by each flag's first name. As in Brook, an empty value counts as none. */
 export class Given {

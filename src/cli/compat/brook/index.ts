@@ -9,10 +9,11 @@ import { examples } from '../../help.ts';
 import { readInput } from '../../input.ts';
 import { runSource } from '../../run.ts';
 import { printVersion } from '../../version.ts';
+import type { Syntax } from '../flags.ts';
 import { withoutFile } from '../without-file.ts';
 import { type BrookCommand, COMMANDS } from './commands.ts';
 import { Draft } from './draft.ts';
-import { describeFlags, flag, Given, GLOBAL_FLAGS, HELP } from './flags.ts';
+import { asWritten, describeFlags, flag, Given, GLOBAL_FLAGS, HELP } from './flags.ts';
 
 const LINK = {
   summary: 'print a brook:// link',
@@ -37,6 +38,15 @@ const LINK = {
 };
 
 const ALL: Record<string, typeof LINK | BrookCommand> = { ...COMMANDS, link: LINK };
+
+export const brookSyntax = (): Syntax => ({
+  flags: asWritten(GLOBAL_FLAGS),
+  commands: Object.entries(ALL).map(([name, { summary, flags }]) => ({
+    name,
+    summary,
+    flags: asWritten([...flags, HELP]),
+  })),
+});
 
 async function printLink(given: Given): Promise<void> {
   const ca = given.text('ca');
