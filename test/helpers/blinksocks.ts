@@ -37,4 +37,6 @@ export const clientFile = (link, serverPort, port = 0) => ({
   server: { ...shared(link, serverPort), tls_cert_self_signed: true, mux_concurrency: 2 },
 });
 
-export const runFile = async (file, options?) => start((await translated(file)).config, options);
+const allows = { streamCiphers: true, plugins: [] };
+
+export const runFile = async (file, options?) => start((await translated(file, { allows })).config, options);

@@ -1,7 +1,7 @@
 // What a list of presets means, as far as its text tells. It loads no cipher.
 import { at, ConfigError, UsageError } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
-import { isAead } from '../shadowsocks/methods.ts';
+import { HOW_TO_OPT_IN, isAead, streamCipherRefusal } from '../shadowsocks/methods.ts';
 import type { PresetOptions } from './schema.ts';
 
 export interface ChainOptions {
@@ -9,6 +9,7 @@ export interface ChainOptions {
   readonly presets: readonly PresetOptions[];
   readonly multiplex?: boolean;
   readonly network?: 'tcp' | 'udp' | 'both';
+  readonly allowStreamCipher?: boolean;
 }
 
 /** The id under which an inbound's one key is counted. */
@@ -58,13 +59,23 @@ function checkPreset(preset: PresetOptions): void {
 }
 
 /** Throws a ConfigError whose path starts at `presets`. */
-export function checkChain({ presets, multiplex, network }: Omit<ChainOptions, 'key'>): void {
+export function checkChain(options: Omit<ChainOptions, 'key'>): void {
+  const { presets, multiplex, network } = options;
   for (const [index, preset] of presets.entries()) at(['presets', index], () => checkPreset(preset));
   const last = presets.findLastIndex(isAddressing);
   if (last > 0) throw new ConfigError(['presets', last], 'only the first preset may name the target');
   if (last < 0 && (!multiplex || (network ?? 'tcp') !== 'tcp')) {
     throw new ConfigError(['presets'], 'the first preset has to name the target: ss-base or base-auth');
   }
+  if (options.allowStreamCipher || networksOf(options).every((each) => protectionOf(presets, each) !== 'encrypted'))
+    return;
+  const index = presets.findIndex((each) => each.name === 'ss-stream-cipher' && methodOf(each) !== 'none');
+  at(['presets', index], () => {
+    throw streamCipherRefusal(
+      { name: methodOf(presets[index] as PresetOptions) },
+      `move to ss-aead-cipher. ${HOW_TO_OPT_IN}`,
+    );
+  });
 }
 
 type Protection = 'authenticated' | 'encrypted' | 'none';
@@ -82,10 +93,14 @@ export function carriesDatagrams({ presets, network }: Omit<ChainOptions, 'key'>
   return presets.some(isAddressing) && !isExposed;
 }
 
+function networksOf(options: Omit<ChainOptions, 'key'>): ('tcp' | 'udp')[] {
+  if (options.network === 'udp') return ['udp'];
+  return carriesDatagrams(options) ? ['tcp', 'udp'] : ['tcp'];
+}
+
 export function warnOfWeakness(options: ChainOptions, log: Log): void {
   const { presets, multiplex } = options;
-  for (const network of carriesDatagrams(options) ? (['tcp', 'udp'] as const) : (['tcp'] as const)) {
-    if (options.network === 'udp' && network === 'tcp') continue;
+  for (const network of networksOf(options)) {
     const protection = protectionOf(presets, network);
     const asksForKey = presets[0]?.name === 'base-auth' && !(multiplex && network === 'tcp');
     const risk =

@@ -66,7 +66,9 @@ export function findStreamMethod(text: string): StreamMethod | undefined {
   return STREAM_METHODS.find((known) => known.name === name);
 }
 
-export function streamCipherRefusal({ name }: StreamMethod, advice: string): UsageError {
+export const HOW_TO_OPT_IN = `Until then, set allowStreamCipher: true beside it, or for a link or another tool's config give --allow-stream-ciphers or WINNOW_ALLOW_STREAM_CIPHERS=1`;
+
+export function streamCipherRefusal({ name }: Pick<StreamMethod, 'name'>, advice: string): UsageError {
   return new UsageError(
     `${name} is a stream cipher, whose traffic others can alter, probe and decrypt without the password: ${advice}`,
   );

@@ -3,6 +3,7 @@ import { UsageError } from '../../base/errors.ts';
 import {
   findMethod,
   findStreamMethod,
+  HOW_TO_OPT_IN,
   isUnencrypted,
   type Method,
   type StreamMethod,
@@ -89,10 +90,7 @@ export function parseStreamSecret(options: KeyOptions): StreamSecret | undefined
   const method = findStreamMethod(options.method);
   if (!method) return undefined;
   if (!options.allowStreamCipher) {
-    throw streamCipherRefusal(
-      method,
-      `move to an AEAD method. Until then, set allowStreamCipher: true beside it, or for a link or another tool's config give --allow-stream-ciphers or WINNOW_ALLOW_STREAM_CIPHERS=1`,
-    );
+    throw streamCipherRefusal(method, `move to an AEAD method. ${HOW_TO_OPT_IN}`);
   }
   return { method, key: masterKey(passwordOrKey(options.password, options.key), options.key !== undefined, method) };
 }

@@ -3,5 +3,5 @@ import { type Dialect, hasAnyKey } from '../dialect.ts';
 export const blinksocks: Dialect = {
   name: 'blinksocks',
   detects: (tree) => hasAnyKey(tree, 'service', 'presets'),
-  translate: async (tree) => (await import('./translate.ts')).translateBlinksocks(tree),
+  translate: async (tree, { allows }) => (await import('./translate.ts')).translateBlinksocks(tree, allows),
 };

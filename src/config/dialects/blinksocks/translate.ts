@@ -6,7 +6,7 @@ import { carriesDatagrams, checkChain, protectionOf } from '../../../protocols/b
 import type { PresetOptions } from '../../../protocols/blinksocks/schema.ts';
 import { locate, type Node } from '../../read/tree.ts';
 import type { InboundOptions } from '../../schema.ts';
-import { hasAnyKey } from '../dialect.ts';
+import { type Allows, hasAnyKey } from '../dialect.ts';
 import { findFile, readNamedFile } from '../files.ts';
 import { seconds, unlessEmpty, withoutBlanks } from '../shadowsocks/fields.ts';
 import { Translation } from '../translation.ts';
@@ -18,14 +18,22 @@ const TRANSPORTS = ['tcp', 'tls', 'ws', 'wss', 'h2'];
 const LOCAL_SERVICES = ['socks', 'socks5', 'socks4', 'socks4a', 'http', 'https', 'tcp'];
 
 /** What a client and its server have to agree on. */
-function readLink(link: Link, at: ConfigPath, into: Translation) {
+function readLink(link: Link, at: ConfigPath, into: Translation, allows: Allows) {
   const service = into.at([...at, 'service'], () => parseService(link.service, TRANSPORTS));
   const { scheme, url } = service;
   const presets = link.presets.map(({ name, params: given }): PresetOptions => {
     const { method, info, factor, file, sni } = given ?? {};
     return { name, params: unlessEmpty({ method, info, factor, file: file && findFile(file, into), sni }) };
   });
-  const chain = { type: 'blinksocks', key: link.key, presets, multiplex: link.mux || undefined } as const;
+  const allowStreamCipher =
+    (allows.streamCiphers && presets.some(({ name }) => name === 'ss-stream-cipher')) || undefined;
+  const chain = {
+    type: 'blinksocks',
+    key: link.key,
+    presets,
+    multiplex: link.mux || undefined,
+    allowStreamCipher,
+  } as const;
   into.at(at, () => checkChain(chain));
 
   const hasTls = ['tls', 'wss', 'h2'].includes(scheme);
@@ -53,9 +61,9 @@ function addCommon({ timeout = TIMEOUT_S, dns, log_level: level, log_path }: Com
   return unlessEmpty({ both: seconds(timeout) });
 }
 
-async function addServer(into: Translation): Promise<void> {
+async function addServer(into: Translation, allows: Allows): Promise<void> {
   const file = into.decode(serverFile, 'warn', [], VITAL_KEYS);
-  const { address: listen, chain, hasTls, inTls, hasUdp } = readLink(file, [], into);
+  const { address: listen, chain, hasTls, inTls, hasUdp } = readLink(file, [], into, allows);
   const idle = addCommon(file, into);
 
   function wayAt({ up, down }: Speeds): string {
@@ -125,11 +133,11 @@ function serverPath(servers: readonly unknown[] | undefined, into: Translation):
   return index < 0 ? into.refuse(['servers'], 'none of these has "enabled": true') : ['servers', index];
 }
 
-function addClient(into: Translation): void {
+function addClient(into: Translation, allows: Allows): void {
   const file = into.decode(clientFile, 'warn', [], VITAL_KEYS);
   const at = serverPath(file.servers, into);
   const link = into.decode(remote, 'warn', at, VITAL_KEYS);
-  const { address: server, chain, hasTls, inTls, hasUdp } = readLink(link, at, into);
+  const { address: server, chain, hasTls, inTls, hasUdp } = readLink(link, at, into, allows);
   into.addInbound('local', localInbound(file, into), ['service']);
 
   const carriers: ClientCarrierOptions[] = [...inTls];
@@ -152,11 +160,11 @@ function addClient(into: Translation): void {
   into.addRule({ network: 'udp', use: 'server-udp' }, at);
 }
 
-export async function translateBlinksocks(tree: Node): Promise<Translation> {
+export async function translateBlinksocks(tree: Node, allows: Allows): Promise<Translation> {
   const into = new Translation(withoutBlanks(tree));
   const isClient = hasAnyKey(into.root, 'server', 'servers');
   into.role = isClient ? 'a client' : 'a server';
-  if (isClient) addClient(into);
-  else await addServer(into);
+  if (isClient) addClient(into, allows);
+  else await addServer(into, allows);
   return into;
 }
