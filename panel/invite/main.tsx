@@ -27,8 +27,9 @@ async function redeem(code: string): Promise<string> {
   }).catch(() => {
     throw new Error('The server does not answer. Check your connection, then try again.');
   });
-  const { accessUrl, errorCode } = await response.json().catch(() => ({}));
-  if (response.ok && /^ss(conf)?:\/\//.test(accessUrl)) return accessUrl;
+  const { accessUrl, staticUrl, errorCode } = await response.json().catch(() => ({}));
+  const key = staticUrl ?? accessUrl;
+  if (response.ok && /^ss(conf)?:\/\//.test(key)) return key;
   throw new Error(REFUSALS[errorCode] ?? 'Something went wrong on the server. Try again later.');
 }
 

@@ -50,6 +50,14 @@ test('with a trusted certificate, the link has no pin and the key is dynamic', a
   expect(accessUrl).toBe(`${url.replace('https', 'ssconf')}/key/${(await store.keys()).keys[0].token}`);
 });
 
+test('a 2022 key comes as a plain link too, since no stock app takes it as a dynamic one', async () => {
+  const { issue, verify } = await endpoint({ isTrusted: true });
+  expect((await verify(longCode(await issue()))).body.staticUrl).toBeUndefined();
+  const method = '2022-blake3-aes-256-gcm';
+  const { accessUrl, staticUrl } = (await verify(longCode(await issue({ method })))).body;
+  expect([accessUrl.split(':')[0], parseLink(staticUrl).method]).toEqual(['ssconf', method]);
+});
+
 test('refusals have their codes, and a batch fails item by item', async () => {
   const { admin, issue, verify, post, store } = await endpoint();
   const uuid = randomUUID();

@@ -32,16 +32,22 @@ const pathOf = ({ id }: KeyView): string => `keys/${encodeURIComponent(id)}`;
 
 function Share({ view }: { view: KeyView }): VNode {
   const preferred = WAYS.slice(1).find(([way]) => view.links?.[way] === view.accessUrl);
+  // Outline has no 2022 cipher.
+  const suitsOutline = !view.method.startsWith('2022-');
   const links = [
     {
       label: 'Dynamic key',
       url: view.dynamicUrl,
-      hint: 'For Outline and winnow. It follows the server if that moves.',
+      hint: `For ${suitsOutline ? 'Outline and ' : ''}winnow. It follows the server if that moves.`,
     },
     {
       label: 'Link',
       url: view.accessUrl,
-      hint: preferred?.[2] ?? 'Scan or paste it in Outline, or in another Shadowsocks app.',
+      hint:
+        preferred?.[2] ??
+        (suitsOutline
+          ? 'Scan or paste it in Outline, or in another Shadowsocks app.'
+          : 'Scan or paste it in an app for Shadowsocks 2022, which Outline is not.'),
     },
     { label: 'SIP008', url: view.sip008Url, hint: 'A subscription, for apps that take one.' },
     { label: 'Every way', url: view.everyWayUrl, hint: 'For winnow, which takes the first way in that works.' },

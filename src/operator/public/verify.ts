@@ -42,7 +42,7 @@ export function createVerify(operator: Operator): Routes {
     onExposed: (by) => log.debug('a reply to an invite stood out', { by }),
   });
 
-  async function redeem(request: IncomingMessage): Promise<string> {
+  async function redeem(request: IncomingMessage): Promise<{ accessUrl: string; staticUrl?: string }> {
     const address = request.socket.remoteAddress ?? '';
     const code = await readCode(request);
     const { settings, node } = await linkSource(operator);
@@ -57,7 +57,11 @@ export function createVerify(operator: Operator): Routes {
     log.info('an invite was redeemed', { key: claim.key.id });
     // The code is spent, so the key goes out whatever happens here.
     await operator.settled().catch((error) => logFailure('a new key is not served yet', { error: messageOf(error) }));
-    return dynamicLinksOf(claim.key, node).dynamicUrl ?? linkOf(claim.key, node, settings);
+    const { dynamicUrl } = dynamicLinksOf(claim.key, node);
+    const link = linkOf(claim.key, node, settings);
+    // Outline has no 2022 cipher, and the apps that have take no ssconf:// link.
+    const needsLink = dynamicUrl !== undefined && claim.key.method.startsWith('2022-');
+    return { accessUrl: dynamicUrl ?? link, staticUrl: needsLink ? link : undefined };
   }
 
   function asRefusal(error: unknown): Refusal {
@@ -71,7 +75,7 @@ export function createVerify(operator: Operator): Routes {
 
   async function answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { status, headers, body } = await redeem(request).then(
-      (accessUrl) => ({ status: 200, headers: {}, body: { accessUrl } }),
+      (links) => ({ status: 200, headers: {}, body: links }),
       asRefusal,
     );
     response.writeHead(status, { 'content-type': TYPE, 'cache-control': 'no-store', ...headers }).end(padded(body));
