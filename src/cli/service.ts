@@ -4,6 +4,7 @@ import type { Config } from '../config/schema.ts';
 import type { Engine, EngineOptions } from '../engine/engine.ts';
 import type { Workers } from '../engine/workers/start.ts';
 import { formatAddress } from '../net/address.ts';
+import { endOnCrash } from './crash.ts';
 import type { Reloader } from './reloader.ts';
 
 /** Under the 10 s after which container runtimes kill a process. */
@@ -67,6 +68,7 @@ export async function runUntilSignalled({
   stopped,
   endsIfRefused,
 }: Service): Promise<void> {
+  endOnCrash(log);
   const stopSignal = nextStopSignal();
   process.on('SIGUSR1', () => log.reopen());
   process.on('SIGHUP', () => {

@@ -3,7 +3,7 @@ import type { InboundOptions } from '../config/schema.ts';
 import type { OpenDoors } from './crew.ts';
 import type { Doors } from './doors.ts';
 import { allowsPrivate, buildServices, partsOfInbound } from './inbounds.ts';
-import { readKeys } from './keys.ts';
+import { endRevoked, readKeys } from './keys.ts';
 import type { Plan, Surroundings } from './plan.ts';
 
 /** They share no key with other inbounds, serve no DNS, and no rule names them. */
@@ -25,12 +25,11 @@ export async function amend(
   const switchOver = await (around.crew?.open({ before, after }, services, open) ?? open(services));
 
   // From here on nothing fails, and nothing waits.
-  for (const [credential, id] of oldKeys.credentials) {
-    if (newKeys.credentials.has(credential)) continue;
-    keys.credentials.delete(credential);
-    around.limiter.endKey(id);
-  }
+  for (const credential of oldKeys.credentials.keys()) keys.credentials.delete(credential);
   for (const [credential, id] of newKeys.credentials) keys.credentials.set(credential, id);
+  for (const name of names) keys.listed.delete(name);
+  for (const [name, listed] of newKeys.listed) keys.listed.set(name, listed);
+  endRevoked(oldKeys, newKeys, around.limiter);
   for (const name of names) routes.allowsPrivate.delete(name);
   for (const [name, inbound] of Object.entries(after)) if (allowsPrivate(inbound)) routes.allowsPrivate.add(name);
   around.limiter.amend('key', oldKeys.limits.keys(), newKeys.limits);

@@ -2,6 +2,7 @@
 import { ConfigError } from '../base/errors.ts';
 import type { Config, InboundOptions } from '../config/schema.ts';
 import type { LimitOptions } from '../net/fields.ts';
+import type { Limiter } from '../routing/limits/limiter.ts';
 
 /** Keeps the ids that a `userCheck` gives from passing for those of our own keys and users. */
 export const EXTERNAL_PREFIX = 'external:';
@@ -36,16 +37,21 @@ export function holdersOf(inbound: InboundOptions): Holder[] {
 export interface Keys {
   /** The id that each credential belongs to. */
   readonly credentials: Map<string, string>;
+  /** The credentials that each inbound lists. */
+  readonly listed: Map<string, ReadonlySet<string>>;
   readonly limits: ReadonlyMap<string, LimitOptions | undefined>;
 }
 
 /** One id on several inbounds is one key, with one set of limits. */
 export function readKeys(config: Config): Keys {
   const credentials = new Map<string, string>();
+  const listed = new Map<string, ReadonlySet<string>>();
   const limits = new Map<string, LimitOptions | undefined>();
   for (const [name, inbound] of Object.entries(config.inbounds ?? {})) {
     const here = new Set<string>();
-    for (const [index, holder] of holdersOf(inbound).entries()) {
+    const holders = holdersOf(inbound);
+    listed.set(name, new Set(holders.map(({ credential }) => credential)));
+    for (const [index, holder] of holders.entries()) {
       const place = ['inbounds', name, 'keys' in inbound ? 'keys' : 'users', index];
       if (here.has(holder.id)) throw new ConfigError(place, `"${holder.id}" is listed twice`);
       const known = limits.get(holder.id);
@@ -57,5 +63,20 @@ export function readKeys(config: Config): Keys {
       limits.set(holder.id, known ?? holder.limits);
     }
   }
-  return { credentials, limits };
+  return { credentials, listed, limits };
+}
+
+/** The connections of an inbound that has left the config, as by a new name, last while any other lists their key. */
+export function accepts({ credentials, listed }: Keys, inbound: string, credential: string): boolean {
+  return (listed.get(inbound) ?? credentials).has(credential);
+}
+
+export function endRevoked(before: Keys, after: Keys, limiter: Limiter): void {
+  for (const [credential, id] of before.credentials) if (!after.credentials.has(credential)) limiter.endKey(id);
+  for (const [inbound, credentials] of before.listed) {
+    for (const credential of credentials) {
+      const id = after.credentials.get(credential);
+      if (id !== undefined && !accepts(after, inbound, credential)) limiter.endKey(id, inbound);
+    }
+  }
 }

@@ -19,7 +19,7 @@ import type { Routes, Way } from '../routing/steering.ts';
 import type { Service } from './door.ts';
 import { allowsPrivate, buildServices, type Lasting, runningOutbound } from './inbounds.ts';
 import { buildInterceptor } from './interception.ts';
-import { EXTERNAL_PREFIX, type Keys, keyGroupOf, readKeys } from './keys.ts';
+import { accepts, EXTERNAL_PREFIX, type Keys, keyGroupOf, readKeys } from './keys.ts';
 import { refuseLoops } from './loops.ts';
 import { OutboundGraph, optionsBehind, readOutbounds, requireOutbound } from './outbounds.ts';
 import { Parts } from './parts.ts';
@@ -229,7 +229,7 @@ async function planFor(config: Config, parts: Parts, around: Surroundings, scrip
       defaultWay: ways.get(config.default ?? 'direct') as Way,
       carriesPackets: scripts?.has('onAddress') || reachable.some((name) => ways.get(name)?.step.carriesUdp),
       allowsPrivate: new Set(inbounds.flatMap(([name, inbound]) => (allowsPrivate(inbound) ? name : []))),
-      credentials: keys.credentials,
+      accepts: accepts.bind(undefined, keys),
       logsAccess: config.log?.access ?? false,
     },
     services: await buildServices(config, lists, parts, around),

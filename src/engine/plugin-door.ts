@@ -9,6 +9,7 @@ import { LOOPBACK, POLL_MS, Supervisor, vacant } from '../carriers/plugin/superv
 import type { InboundOptions } from '../config/schema.ts';
 import type { Address } from '../net/address.ts';
 import { withTimeout } from '../net/cancellation.ts';
+import { holdInternalPort } from '../net/internal-ports.ts';
 import { sockets } from '../net/sockets/index.ts';
 import { type Door, type Front, type Service, TcpDoor } from './door.ts';
 import { holdersOf } from './keys.ts';
@@ -37,6 +38,7 @@ class PluginDoor implements Door {
   private readonly context: Context;
   private readonly inner: TcpDoor;
   private supervisor: Supervisor | undefined;
+  private releasePort: (() => void) | undefined;
 
   constructor(address: Address, program: Program, ipv6Only: boolean, context: Context) {
     this.address = address;
@@ -58,6 +60,8 @@ class PluginDoor implements Door {
       if (codeOf(error) !== 'EACCES') throw error;
     }
     await this.inner.open();
+    // It stays open while the plugin is down.
+    this.releasePort = holdInternalPort(this.inner.address.port);
     const { host, port } = this.address;
     const listens = await this.launch(host);
     // Some plugins take "::" for both families and fail on a list. Others take it for IPv6 alone, and read libev's list.
@@ -77,6 +81,8 @@ class PluginDoor implements Door {
 
   async close(): Promise<void> {
     this.inner.close();
+    this.releasePort?.();
+    this.releasePort = undefined;
     await this.supervisor?.stop();
   }
 

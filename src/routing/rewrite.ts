@@ -2,6 +2,7 @@
 import { UsageError } from '../base/errors.ts';
 import { type Address, parseHost, parsePort } from '../net/address.ts';
 import type { Dialer } from '../net/dialer.ts';
+import { blockedTarget } from '../net/errors.ts';
 import { ipFamily } from '../net/ip.ts';
 import { writtenName } from './dns/names.ts';
 
@@ -18,6 +19,11 @@ export function parseRewrite(text: string): Partial<Address> {
 export function withRewrite(dialer: Dialer, text: string): Dialer {
   const { host, port } = parseRewrite(text.trim());
   return {
-    connect: (target, options) => dialer.connect({ host: host ?? target.host, port: port ?? target.port }, options),
+    connect(asked, options) {
+      const target = { host: host ?? asked.host, port: port ?? asked.port };
+      // The policy has judged what was asked for, and a proxy does not ask it again.
+      if (ipFamily(target.host) !== 0 && options.permits?.(target) === false) return Promise.reject(blockedTarget());
+      return dialer.connect(target, options);
+    },
   };
 }

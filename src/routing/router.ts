@@ -12,14 +12,15 @@ import type { Stream } from '../net/stream.ts';
 import type { Passage } from './dns/forwarder.ts';
 import type { Interceptor } from './interception.ts';
 import type { Limiter } from './limits/limiter.ts';
-import { overLimit } from './limits/meter.ts';
+import { type Dial, overLimit } from './limits/meter.ts';
 import type { MappingTable } from './mappings.ts';
+import { isBlockedNow } from './new-blocks.ts';
 import { statusOfAddress } from './refusals.ts';
 import { type PacketParts, RoutedPackets } from './routed-packets.ts';
 import { type Route, Steering, type SteeringParts } from './steering.ts';
 
 export interface RouterParts extends SteeringParts {
-  /** For each id that this inbound authenticates, its text in `Routes.credentials`. Nothing if no config lists them. */
+  /** For each id that this inbound authenticates, its text for `Routes.accepts`. Nothing if no config lists them. */
   readonly credentials: ReadonlyMap<string, string> | undefined;
   readonly limiter: Limiter;
   readonly table: MappingTable;
@@ -66,11 +67,20 @@ export class InboundRouter implements Router, PacketParts {
     let route: Route | undefined;
     try {
       if (!this.admits(flow)) throw overLimit();
+      const { rules } = this.steering.routes;
       const decision = this.steering.route(flow, flow.target, 'tcp');
       route = this.announced(flow, decision instanceof Promise ? await decision : decision);
       const name = this.nameToIntercept(flow, route);
       if (name !== undefined) return this.metered(flow, await this.intercepted(flow, route, name));
-      return this.metered(flow, await route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation)));
+      const upstream = await route.way.dialer.connect(route.target, dialOptions(flow, route, cancellation));
+      if (!this.parts.isServerSide) return this.metered(flow, upstream);
+      const direct = route.way.isProxy ? undefined : upstream;
+      const { routes } = this.steering;
+      if (routes.rules !== rules && (await isBlockedNow(routes, this.parts.inbound, flow, direct))) {
+        upstream.abort();
+        throw new NetError('EBLOCKED', 'a rule blocks it');
+      }
+      return this.metered(flow, upstream, { flow, direct });
     } catch (error) {
       if (!cancellation.reason) this.report(error, route);
       if (flow.visit) {
@@ -126,7 +136,7 @@ export class InboundRouter implements Router, PacketParts {
   private isCurrent({ key, proof, isExternal }: Origin): boolean {
     if (isExternal) return true;
     if (!this.parts.credentials) return !proof?.isRevoked;
-    return key === undefined || this.steering.routes.credentials.has(this.parts.credentials.get(key) ?? '');
+    return key === undefined || this.steering.routes.accepts(this.parts.inbound, this.parts.credentials.get(key) ?? '');
   }
 
   private announced(flow: Flow, route: Route | undefined): Route {
@@ -160,12 +170,12 @@ export class InboundRouter implements Router, PacketParts {
     });
   }
 
-  private metered(flow: Flow, upstream: Stream): Stream {
+  private metered(flow: Flow, upstream: Stream, dial?: Dial): Stream {
     if (!this.isCurrent(flow)) {
       upstream.abort();
       throw overLimit();
     }
-    const stream = this.parts.limiter.meterStream(this.parts.inbound, flow, upstream);
+    const stream = this.parts.limiter.meterStream(this.parts.inbound, flow, upstream, dial);
     stream.volume = this.counters.tallies.of(flow.key, flow.source.host).tcp.target;
     if (flow.visit) flow.visit.upstream = stream;
     return stream;

@@ -51,8 +51,8 @@ export interface Routes {
   readonly carriesPackets: boolean;
   /** The inbounds whose clients may reach private targets. */
   readonly allowsPrivate: ReadonlySet<string>;
-  /** One text for each key and user, which changes with its password. */
-  readonly credentials: Pick<ReadonlySet<string>, 'has'>;
+  /** `credential` is one text for each key and user, which changes with its password. */
+  accepts(inbound: string, credential: string): boolean;
   readonly logsAccess: boolean;
 }
 
@@ -76,8 +76,8 @@ export interface SteeringParts {
   readonly log: Log;
 }
 
-/** Names that a proxy's resolver would turn into an address without asking anybody, such as 0x7f.1. */
-const SELF_RESOLVING = /(^|\.)(localhost|\d+|0x[\da-f]*)\.?$/i;
+/** What a proxy may turn into an address without asking anybody, such as 0x7f.1, [::1], ::1%lo or x@127.0.0.1#. */
+const SELF_RESOLVING = /[^\w.-]|(^|\.)(localhost[46]?|localdomain[46]?|ip6-[a-z]+|\d+|0x[\da-f]*)\.*$/i;
 
 export class Steering {
   private readonly parts: SteeringParts;
@@ -214,9 +214,10 @@ export class Steering {
     if (ipFamily(target.host) !== 0) return route.permits(target) ? route : undefined;
 
     // The proxy may run on this machine, and a name tells nothing until the proxy has resolved it.
-    const isGuarded = this.parts.isServerSide && this.parts.policy.protects(target.port);
+    const isGuarded = this.parts.policy.protects(target.port);
     if (SELF_RESOLVING.test(target.host) && (isGuarded || !(isRewritten || this.allowsPrivate()))) return undefined;
-    return isGuarded ? this.ifPermittedHere(routes.resolver, route) : route;
+    // The names that this machine's own users ask for must not reach the local resolver.
+    return isGuarded && this.parts.isServerSide ? this.ifPermittedHere(routes.resolver, route) : route;
   }
 
   private async ifPermittedHere(resolver: Resolver, route: Route): Promise<Route | undefined> {

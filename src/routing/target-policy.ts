@@ -2,6 +2,7 @@ import { BoundedMap } from '../base/bounded-map.ts';
 import { keptFresh } from '../base/fresh.ts';
 import type { Address } from '../net/address.ts';
 import { NetworkSet, parseNetwork } from '../net/cidr.ts';
+import { isInternalPort } from '../net/internal-ports.ts';
 import { ipBytes, ipFamily, readIpv4 } from '../net/ip.ts';
 import { localNetworks } from './local-networks.ts';
 
@@ -66,12 +67,12 @@ export class TargetPolicy {
   }
 
   protects(port: number): boolean {
-    return this.protectedPorts.has(port);
+    return this.protectedPorts.has(port) || isInternalPort(port);
   }
 
   permits({ host, port }: Address, allowPrivate: boolean): boolean {
     const family = ipFamily(host);
-    if (family === 0 || (this.protectedPorts.has(port) && this.isLocal(host))) return false;
+    if (family === 0 || (this.protects(port) && this.isLocal(host))) return false;
     return allowPrivate || (family === 4 ? !SPECIAL.has(host) : this.isPublicIpv6(host));
   }
 

@@ -3,6 +3,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { codeOf } from '../../base/errors.ts';
 import type { Log } from '../../base/log.ts';
+import { holdInternalPort } from '../../net/internal-ports.ts';
 import type { Output } from './output.ts';
 import { type Ends, environmentOf, type Program } from './program.ts';
 
@@ -52,6 +53,7 @@ export class Run {
       child.on('exit', () => this.clearUp());
       child.on('close', (status, signal) => resolve(signal ?? `exit status ${status}`));
     });
+    void this.ended.then(holdInternalPort(ends.local.port));
     if (child.pid === undefined) return;
     output.follow(child.stdout);
     output.follow(child.stderr);

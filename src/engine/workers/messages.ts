@@ -17,6 +17,7 @@ export interface Briefing {
   /** By place: open sockets, and log lines on their way. */
   readonly sockets: Int32Array;
   readonly unreadLines: Int32Array;
+  readonly internalPorts: SharedArrayBuffer;
 }
 
 /** What a worker can be asked. It begins each call in the order of asking. */

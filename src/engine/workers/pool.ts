@@ -3,6 +3,7 @@ import { BoundedMap } from '../../base/bounded-map.ts';
 import { LOG_LEVELS, type Log, type LogFields } from '../../base/log.ts';
 import type { Config, InboundOptions } from '../../config/schema.ts';
 import type { Address } from '../../net/address.ts';
+import { internalPortMemory } from '../../net/internal-ports.ts';
 import { countSocketsIn } from '../../net/sockets/descriptors.ts';
 import type { Change, Crew, Lead, OpenDoors } from '../crew.ts';
 import type { Service } from '../door.ts';
@@ -72,7 +73,12 @@ export class Pool implements Crew, SeatOwner {
         log[level](message, fields);
       };
     }
-    this.common = { stateFolder, sockets: sharedCounts(workers), unreadLines: sharedCounts(workers) };
+    this.common = {
+      stateFolder,
+      sockets: sharedCounts(workers),
+      unreadLines: sharedCounts(workers),
+      internalPorts: internalPortMemory(),
+    };
     countSocketsIn(this.common.sockets, 0);
     this.seats = Array.from({ length: workers - 1 }, (_, index) => new Seat(index + 1, this));
     this.sockets = new Lender(this.seats, log);

@@ -2,6 +2,7 @@
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import type { Log, LogLevel } from '../../base/log.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
+import { shareInternalPorts } from '../../net/internal-ports.ts';
 import { countSocketsIn } from '../../net/sockets/descriptors.ts';
 import type { Crew } from '../crew.ts';
 import { startEngine } from '../engine.ts';
@@ -20,7 +21,8 @@ interface Draft {
   done?: Promise<void>;
 }
 
-const { place, stateFolder, shared, sockets, unreadLines } = workerData as Briefing;
+const { place, stateFolder, shared, sockets, unreadLines, internalPorts } = workerData as Briefing;
+shareInternalPorts(internalPorts);
 const main = parentPort as MessagePort;
 const report = (what: Report): void => main.postMessage(what);
 const borrower = new Borrower();

@@ -7,7 +7,7 @@ import type { LimitOptions } from '../../net/fields.ts';
 import type { Origin, Tab } from '../../net/inbound.ts';
 import type { PacketConn } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
-import { Meter, type Metered, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
+import { type Dial, Meter, type Metered, MeteredPackets, MeteredStream, overLimit } from './meter.ts';
 import type { Peers } from './peers.ts';
 import type { SourceLimitOptions } from './schema.ts';
 import { type Limits, networkSet, type Reporting, Subject } from './subject.ts';
@@ -150,12 +150,13 @@ export class Limiter {
    * Counts and limits a paused stream to a target. Aborting the result ends the client's connection too.
    * Aborts `upstream` and throws if the client was shut out while it was being dialled.
    */
-  meterStream(inbound: string, origin: Origin, upstream: Stream): Stream {
+  meterStream(inbound: string, origin: Origin, upstream: Stream, dial?: Dial): Stream {
     const meter = this.admit(inbound, origin);
     if (!meter) {
       upstream.abort();
       throw overLimit();
     }
+    meter.dial = dial;
     const stream = new MeteredStream(upstream, meter);
     this.start(meter, stream);
     return stream;
@@ -180,9 +181,18 @@ export class Limiter {
     return tab;
   }
 
-  /** Ends the key's connections and mappings at once. */
-  endKey(id: string): void {
-    for (const meter of this.live.items()) if (meter.key?.name === id) meter.end();
+  /** Ends the key's connections and mappings at once: on one inbound, or else on all. */
+  endKey(id: string, inbound?: string): void {
+    for (const meter of this.live.items()) {
+      if (meter.key?.name === id && (inbound ?? meter.inbound.name) === meter.inbound.name) meter.end();
+    }
+  }
+
+  /** Ends each connection of a server's clients that `isBlocked`. */
+  endBlocked(isBlocked: (inbound: string, dial: Dial) => Promise<boolean>): void {
+    for (const meter of this.live.items()) {
+      if (meter.dial) void isBlocked(meter.inbound.name, meter.dial).then((blocked) => blocked && meter.end());
+    }
   }
 
   /** Saves usage and stops the timers. */

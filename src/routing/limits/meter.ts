@@ -1,6 +1,7 @@
 // What stands between a client and its way out. Without limits it is two small objects and two counts for each read.
 import { type Chain, Link } from '../../base/chain.ts';
 import { NetError } from '../../net/errors.ts';
+import type { Flow } from '../../net/inbound.ts';
 import type { PacketConn, Peer } from '../../net/packets.ts';
 import type { Stream } from '../../net/stream.ts';
 import { type Member, Seat, type Subject } from './subject.ts';
@@ -20,11 +21,19 @@ export interface Metered {
   abort(error: Error): void;
 }
 
+/** What a server's connection was made for, so that later rules can judge it. */
+export interface Dial {
+  readonly flow: Flow;
+  /** The stream to the target, unless a proxy stands between. */
+  readonly direct: Stream | undefined;
+}
+
 /** Its chain holds every live one, in the order of last activity. */
 export class Meter extends Link implements Member {
   readonly inbound: Subject;
   readonly key: Subject | undefined;
   readonly host: string;
+  dial: Dial | undefined;
   private conn: Metered | undefined;
   private seats = NO_SEATS;
 
