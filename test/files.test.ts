@@ -68,7 +68,7 @@ test('a folder redirects within the site, and other requests are refused', async
   expect(await get(encodeURI('//дом 1'))).toMatchObject({ status: 301, headers: { location: encodeURI('/дом 1/') } });
   expect(await get('/proxy.pac', 'PUT')).toMatchObject({ status: 405, headers: { allow: 'GET, HEAD' } });
   expect(await get('/missing', 'HEAD')).toMatchObject({ status: 404, body: '' });
-  expect((await get('http://localhost/proxy.pac')).status).toBe(400);
+  expect((await get('proxy.pac')).status).toBe(400);
   expect((await get('/proxy.pac', 'GET', 'no colon\r\n')).status).toBe(400);
 });
 

@@ -20,6 +20,8 @@ import { namesIn, type OpenFile, openWithin } from './folder.ts';
 import { createLock } from './lock.ts';
 import type { FilesInboundOptions } from './schema.ts';
 
+/** The target may be a whole URL (RFC 9112, section 3.2.2). */
+const REQUEST_LINE = /^(\w+) (?:https?:\/\/[^\s/?]+)?(\/[^\s?]*)(\?\S*)? HTTP\/1\.[01]$/;
 const BAD_REQUEST = refusal(400, 'The request is not valid.');
 const NOT_FOUND = refusal(404, 'There is no such file.');
 const BAD_METHOD = refusal(405, 'Files can only be read.', ['Allow', 'GET, HEAD']);
@@ -46,8 +48,10 @@ async function sendBody(stream: Stream, file: OpenFile, stallMs: number): Promis
 /** Writes the head, and tells whether the client lacks the body. */
 function sendHead(stream: Stream, { stats, type }: OpenFile, request: Field[], more: Field[]): boolean {
   const tag = `"${stats.size}-${stats.ctimeMs}"`;
-  const isKnown = fieldValue(request, 'if-none-match')?.includes(tag) ?? false;
+  const known = fieldValue(request, 'if-none-match') ?? '';
+  const isKnown = known === '*' || known.includes(tag);
   const fields: Field[] = [
+    ['Date', new Date().toUTCString()],
     ['Content-Type', type],
     ['Content-Length', String(stats.size)],
     ['ETag', tag],
@@ -78,7 +82,7 @@ export function createInbound({ root, password, handshakeTimeout = '60s' }: File
     const head = await gather(stream, MAX_HEAD_BYTES, readHead).catch((error) => {
       if (codeOf(error) !== 'EPROTO') throw error;
     });
-    const [, method, path, query] = /^(\w+) (\/[^\s?]*)(\?\S*)? HTTP\/1\.[01]$/.exec(head?.line ?? '') ?? [];
+    const [, method, path, query] = REQUEST_LINE.exec(head?.line ?? '') ?? [];
     const decline = (answer: Refusal): void => {
       stream.write(encodeRefusal(method === 'HEAD' ? { ...answer, body: '' } : answer));
     };

@@ -74,7 +74,8 @@ export function exchange(request: IncomingMessage, resource: Resource, upstream:
   const outgoing = startRequest({
     createConnection: () => toDuplex(upstream).on('error', () => {}),
     method: request.method,
-    path: resource.path,
+    // Without a path, OPTIONS is about the whole server (RFC 9112, section 3.2.4).
+    path: request.method === 'OPTIONS' && /^http:\/\/[^/?]+$/i.test(request.url ?? '') ? '*' : resource.path,
     headers: requestFields(request, resource.authority, upgrade).flat(),
     maxHeaderSize: MAX_HEAD_BYTES,
   });

@@ -31,14 +31,17 @@ import { exchange, fieldsToPass, passBody, responseHead, takeOver, toFields, upg
 const MAX_PIPELINED_REQUESTS = 64;
 const BAD_URL = refusal(400, 'This is a proxy: ask for an absolute http:// URL, or use CONNECT.');
 
-/** node:http does not parse the body of an upgrade, so a request that has one goes on without its offer to upgrade. */
+/**
+ * node:http does not parse the body of an upgrade, so a request that has one goes on without its offer to upgrade.
+ * So does one in HTTP/1.0 (RFC 9110, section 7.8).
+ */
 class Request extends IncomingMessage {
   declare private offersUpgrade: boolean;
 
   get upgrade(): boolean {
     if (!this.offersUpgrade) return false;
     const { 'transfer-encoding': coding, 'content-length': length } = this.headers;
-    return this.method === 'CONNECT' || !(coding || Number(length));
+    return this.method === 'CONNECT' || !(coding || Number(length) || this.httpVersion === '1.0');
   }
 
   set upgrade(offered: boolean) {

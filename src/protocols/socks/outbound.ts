@@ -5,7 +5,7 @@ import { Cancellation, withTimeout } from '../../net/cancellation.ts';
 import type { Binding, Dialer, DialOptions, OutboundContext } from '../../net/dialer.ts';
 import { loginRefused, NetError } from '../../net/errors.ts';
 import { gather } from '../../net/gather.ts';
-import { isUnspecified } from '../../net/ip.ts';
+import { isLoopback, isUnspecified } from '../../net/ip.ts';
 import { DeferredPackets, type PacketConn } from '../../net/packets.ts';
 import { IGNORE, type Stream } from '../../net/stream.ts';
 import { type ClientCodec, ClientPackets, comesFrom } from '../proxy/packets.ts';
@@ -87,8 +87,12 @@ export function createOutbound(options: Socks5OutboundOptions, { via, log, count
   const credentials = credentialsOf(options);
   const warn = throttled(log.warn);
   const onRefused = (): void => counters.add('socks.refusedReply');
-  /** A proxy writes zeros for its own address. */
-  const reachable = ({ host, port }: Address): Address => ({ host: isUnspecified(host) ? server.host : host, port });
+  const isNear = isLoopback(server.host) || server.host === 'localhost';
+  /** A proxy writes zeros for its own address. Its loopback address means the same, and must not lead to ours. */
+  const reachable = ({ host, port }: Address): Address => ({
+    host: isUnspecified(host) || (isLoopback(host) && !isNear) ? server.host : host,
+    port,
+  });
 
   async function request(code: number, address: Address, dial: DialOptions): Promise<Granted> {
     const stream = await dialServer(via, server, dial);
