@@ -44,7 +44,7 @@ function dialOne(targets: Targets, target: Address, host: string, cancellation: 
   if (!dial) return createDirect(NO_NAMES).connect(to, { cancellation });
   return targets.hooks.call(
     'dial',
-    async (signal) => whenConnected(await dial(to, targets.request(target, signal, host)), signal),
+    async (signal) => whenConnected(await dial(to, { signal }, targets.request(target, signal, host)), signal),
     {
       until: cancellation,
       keepsCodes: true,

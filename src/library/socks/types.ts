@@ -80,7 +80,7 @@ export interface SocksOptions {
   /** Who turns names into addresses. `dial` passes them on unresolved. Default: `system`, but required with `dial`. */
   readonly resolve?: 'system' | 'dial' | ((name: string, request: SocksRequest) => Awaitable<readonly string[]>);
   /** Makes the connection for CONNECT. A socket that is still connecting is waited for. */
-  readonly dial?: (to: SocksAddress, request: SocksRequest) => Awaitable<Duplex>;
+  readonly dial?: (to: SocksAddress, how: { readonly signal: AbortSignal }, request: SocksRequest) => Awaitable<Duplex>;
   /** Default: `connect`, and `associate` unless there is a `dial`. */
   readonly commands?: { readonly connect?: Command; readonly bind?: Command; readonly associate?: Command };
 
