@@ -213,7 +213,11 @@ test.runIf(process.platform === 'linux').each(['server', 'client'])(
     const echo = await tcpEcho();
     const application = await expectEcho(await socks5Connect(client.proxy, echo));
     const pid = childOf(role);
-    expect(readFileSync(`/proc/${pid}/limits`, 'utf8')).toMatch(/Max data size +1073741824/);
+    const mebibytes = (file, pattern, unit) => pattern.exec(readFileSync(`/proc/${pid}/${file}`, 'utf8'))[1] / unit;
+    const limit = mebibytes('limits', /Max data size +(\d+)/, 2 ** 20);
+    expect(limit).toBe(Number.parseInt(process.versions.node, 10) > 22 ? 2560 : 1024);
+    // The kernel's limit must leave room for the process's own.
+    expect(limit - mebibytes('status', /VmData:\s+(\d+)/, 1024)).toBeGreaterThan(512);
     process.kill(pid, 'SIGKILL');
     await eventually(() => expect(childOf(role)).toBeNaN(), 15_000);
     application.write(Buffer.alloc(100));

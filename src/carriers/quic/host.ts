@@ -13,6 +13,8 @@ const MIB = 1024 * 1024;
 /** The child ends itself above the first. The kernel refuses it memory above the second. */
 const MAX_RESIDENT_BYTES = 512 * MIB;
 const MAX_DATA_BYTES = 1024 * MIB;
+/** After Node.js 22, each thread maps this much for its compiled code. The kernel counts it as data, used or not. */
+const CODE_RANGE_BYTES = Number.parseInt(process.versions.node, 10) > 22 ? 512 * MIB : 0;
 const FIRST_PAUSE_MS = 250;
 const LONGEST_PAUSE_MS = 10_000;
 /** A run this long was no failure to start, so the pauses begin anew. */
@@ -37,7 +39,9 @@ export function requireBinding(platform = `${process.platform}-${process.arch}`)
 function launch(role: Role): ChildProcess {
   const loader = MAIN.endsWith('.ts') ? ['--import', pathToFileURL(require.resolve('tsx')).href] : [];
   const node = [process.execPath, '--expose-gc', ...loader, MAIN, role, String(MAX_RESIDENT_BYTES)];
-  const script = `ulimit -c 0; ulimit -d ${MAX_DATA_BYTES / 1024} 2>/dev/null; exec "$@"`;
+  // tsx compiles in up to two threads of its own.
+  const dataBytes = MAX_DATA_BYTES + CODE_RANGE_BYTES * (loader.length > 0 ? 3 : 1);
+  const script = `ulimit -c 0; ulimit -d ${dataBytes / 1024} 2>/dev/null; exec "$@"`;
   // Any other variable may hold a secret.
   const { NODE_EXTRA_CA_CERTS, LD_LIBRARY_PATH, TMPDIR } = process.env;
   return spawn('/bin/sh', ['-c', script, 'sh', ...node], {
