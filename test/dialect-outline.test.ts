@@ -1,6 +1,6 @@
 // biome-ignore-all lint/suspicious/noTemplateCurlyInString: text that must not be taken for a variable
 import { writeFileSync } from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { formatConfig } from '../src/config/variables.ts';
 import { formatAddress } from '../src/net/address.ts';
 import { spawnCli } from './helpers/cli.ts';
@@ -11,6 +11,9 @@ import { later } from './helpers/fake-sockets.ts';
 import { closedPort, eventually, tcpClient, tcpServer, tempFolder, udpEcho, udpPeer } from './helpers/net.ts';
 import { KEY, numberedServer, numberOf, serversUsed, witness } from './helpers/outbounds.ts';
 import { PROXY, socks5Associate, socks5Connect } from './helpers/socks.ts';
+
+// A mark takes a privilege to set, and these tests only read and print one.
+vi.mock('../src/net/sockets/support.ts', async (actual) => ({ ...(await actual()), obstacleToSteering() {} }));
 
 const method = 'aes-256-gcm';
 
@@ -51,7 +54,7 @@ services:
     expect(warnings).toHaveLength(3);
   });
 
-  test.skipIf(process.env.WINNOW_DATA_PATH === 'portable')('a mark applies to its own service alone', async () => {
+  test('a mark applies to its own service alone', async () => {
     const service = (port, fwmark) => ({ listeners: [{ type: 'tcp', address: `:${port}` }], dialer: { fwmark } });
     expect((await translated({ services: [service(1, 0), service(2, 7)] })).config).toMatchObject({
       outbounds: { 'mark-7': { type: 'direct', socket: { mark: 7 } } },

@@ -9,6 +9,9 @@ import { winnow } from '../helpers/cli.ts';
 import { fileWith, refusalOf, translated } from '../helpers/dialects.ts';
 import { memoryLog } from '../helpers/net.ts';
 
+// A mark takes a privilege to set, and these tests only read and print one.
+vi.mock('../../src/net/sockets/support.ts', async (actual) => ({ ...(await actual()), obstacleToSteering() {} }));
+
 const home = { type: 'shadowsocks', server: '11.0.2.2:8388', method: 'aes-256-gcm', password: 'hunter2' };
 const config = (firewall, rest?) => ({
   inbounds: { nat: { type: 'redirect', listen: ':1100' }, any: { type: 'tproxy', listen: ':1101' } },
