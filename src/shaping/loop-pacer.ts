@@ -63,7 +63,7 @@ export class LoopPacer implements Sender {
     while (this.due <= now && !this.closed) sent += this.serveSlot();
     if (this.closed) return;
     if (this.ladder) this.wantedRate = this.ladder.choose(now, this.rate, sent, this.source.backlog);
-    this.timer = setTimeout(this.tick, this.due - performance.now());
+    this.timer = setTimeout(this.tick, Math.max(this.due - performance.now(), 1));
   };
 
   private serveSlot(): number {

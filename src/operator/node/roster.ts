@@ -172,7 +172,8 @@ export class Roster {
   private awaitExpiry(): void {
     clearTimeout(this.timer);
     if (this.nextExpiry === Infinity) return;
-    this.timer = setTimeout(() => this.expire(), Math.min(this.nextExpiry - Date.now(), LONGEST_WAIT_MS)).unref();
+    const waitMs = Math.min(Math.max(this.nextExpiry - Date.now(), 0), LONGEST_WAIT_MS);
+    this.timer = setTimeout(() => this.expire(), waitMs).unref();
   }
 
   /** It needs no store, so that one which hangs prolongs no key. */

@@ -31,7 +31,8 @@ function withAttempts(connect: Connect, attempts: number, intervalMs: number): C
     let nextAt = 0;
     async function dial(cancellation: Cancellation | undefined): Promise<Stream> {
       for (;;) {
-        if (nextAt > performance.now()) await sleep(nextAt - performance.now(), cancellation);
+        const pauseMs = nextAt - performance.now();
+        if (pauseMs > 0) await sleep(pauseMs, cancellation);
         nextAt = performance.now() + intervalMs;
         left--;
         try {
