@@ -21,7 +21,13 @@ export function projects({ onBothPaths, once }) {
   return [...DATA_PATHS.map((name) => project(name, name, onBothPaths)), project('once', DATA_PATHS[0], once)];
 }
 
-const ABOVE_THE_DATA_PATH = ['src/{audit,base,cli,config,operator}/**/*.test.ts', 'test/{audit-html,captures}.test.ts'];
+const ABOVE_THE_DATA_PATH = [
+  'src/{audit,base,cli,config,library,operator,routing}/**/*.test.ts',
+  'src/protocols/{http,socks}/*.test.ts',
+  'src/**/{cidr,frames,ip,link}.test.ts',
+  'test/{audit-html,captures,cli,cli-config,cli-reload,cli-shaping,cli-state,dialect-*,dynamic-keys}.test.ts',
+  'test/{examples,fetch,groups,loops,plugins,routing,shape-fit}.test.ts',
+];
 
 export default defineConfig({
   test: {

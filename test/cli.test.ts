@@ -18,11 +18,11 @@ function saved(content) {
 
 test('--version names the data path, and says why if it is the portable one', async () => {
   const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
-  const path =
-    process.env.WINNOW_DATA_PATH === 'native' ? 'native data path\\)' : 'portable data path: .*WINNOW_DATA_PATH';
-  const { status, stdout } = await winnow(['--version']);
-  expect(status).toBe(0);
-  expect(stdout).toMatch(new RegExp(`^winnow ${version} \\(${path}`));
+  const words = { native: 'native data path', portable: 'portable data path: WINNOW_DATA_PATH asks for it' };
+  for (const path of new Set([process.env.WINNOW_DATA_PATH, 'portable'])) {
+    const { status, stdout } = await winnow(['--version'], { env: { WINNOW_DATA_PATH: path } });
+    expect([status, stdout]).toEqual([0, `winnow ${version} (${words[path]})\n`]);
+  }
 });
 
 test.each([

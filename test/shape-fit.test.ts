@@ -89,8 +89,7 @@ test.each(['pad', 'adaptive', 'constant:17kbit/1.234567mbit'])('a randomised %s 
   expect(new Set(drawn.map(({ down }) => down.sizes.join())).size).toBe(30);
 });
 
-// The commands are the same on both data paths.
-describe.runIf(process.env.WINNOW_DATA_PATH === 'portable')('winnow shape', () => {
+describe('winnow shape', () => {
   test('fit prints a profile that a session accepts, and its predictions', async () => {
     const capture = saved('cut.pcap', captureOf(BURSTS).subarray(0, -1));
     const { stdout, stderr } = await winnow(['shape', 'fit', capture, '--length', '2', '--rate', '8mbit/16mbit']);

@@ -1,5 +1,5 @@
 // Plain Node sockets on loopback, as applications and targets. Each is closed when its test ends.
-import { createCipheriv, createHash } from 'node:crypto';
+import { createCipheriv, createHash, randomInt } from 'node:crypto';
 import dgram from 'node:dgram';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
@@ -43,13 +43,24 @@ export const tcpServer = (onConnection, host?) =>
 
 export const tcpEcho = (host?) => tcpServer((socket) => socket.pipe(socket), host);
 
+// Above where Linux and `serve` choose ports, so that no other test or suite is handed one that is meant to stay closed.
+const QUIET_PORTS = { first: 61_000, count: 4500 };
+let quietPort = randomInt(QUIET_PORTS.count);
+
 /** A loopback address at which nothing listens. */
 export async function closedPort() {
-  const server = net.createServer();
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address();
-  await new Promise((done) => server.close(done));
-  return { host: '127.0.0.1', port };
+  for (;;) {
+    const port = QUIET_PORTS.first + (quietPort++ % QUIET_PORTS.count);
+    const server = net.createServer();
+    try {
+      await once(server.listen(port, '127.0.0.1'), 'listening');
+    } catch (error) {
+      if (error.code === 'EADDRINUSE') continue;
+      throw error;
+    }
+    await new Promise((done) => server.close(done));
+    return { host: '127.0.0.1', port };
+  }
 }
 
 /** Collects what a socket receives. `state` becomes 'end', or the code of its error. */
