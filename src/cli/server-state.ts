@@ -1,5 +1,6 @@
 // What `serve` settles on its first run. Links that were handed out depend on it, so nothing here ever replaces it.
 import { randomUUID } from 'node:crypto';
+import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
@@ -67,6 +68,13 @@ export async function rememberedPort(
   if (stored !== undefined) return stored;
   const chosen = await unusedPort(host);
   return (await store.updateSettings((settings) => ({ [field]: settings[field] ?? chosen })))[field] ?? chosen;
+}
+
+/** SQLite takes an empty file for a new store, and a new server must not pass for the old one. */
+export function noteLostStore(folder: string, log: Log): void {
+  const file = join(folder, 'winnow.db');
+  if (!existsSync(join(folder, 'access.txt')) || statSync(file, { throwIfNoEntry: false })?.size) return;
+  log.warn('the store is missing or empty, so this server starts without its old keys: restore a backup', { file });
 }
 
 /** Apart from the store, which can move to another machine or be shared with one. */

@@ -17,7 +17,7 @@ import type { Store } from '../operator/store/store.ts';
 import { openDataFolder } from './data-folder.ts';
 import type { Reloader } from './reloader.ts';
 import { guessHost, unusedPort } from './server-address.ts';
-import { checkFirstKey, nodeId, rememberedPort, rememberHost, settleFirstKey } from './server-state.ts';
+import { checkFirstKey, nodeId, noteLostStore, rememberedPort, rememberHost, settleFirstKey } from './server-state.ts';
 import { runUntilSignalled } from './service.ts';
 import { printWelcome } from './welcome.ts';
 
@@ -51,6 +51,7 @@ export async function runServer(options: ServerOptions, addition?: Config, reloa
   const firstKey = checkFirstKey(options.firstKey);
   const folder = await openDataFolder(options.data, log);
   const { database } = options;
+  if (database === undefined) noteLostStore(folder, log);
   const open = (): Promise<Store> => openStore({ folder, log, database });
   const fleet =
     database === undefined

@@ -5,6 +5,7 @@ import type { Engine, EngineOptions } from '../engine/engine.ts';
 import type { Workers } from '../engine/workers/start.ts';
 import { formatAddress } from '../net/address.ts';
 import { endOnCrash } from './crash.ts';
+import { watchMachine } from './machine-watch.ts';
 import type { Reloader } from './reloader.ts';
 
 /** Under the 10 s after which container runtimes kill a process. */
@@ -86,6 +87,7 @@ export async function runUntilSignalled({
       : await (await import('../engine/engine.ts')).startEngine(config, options);
   // Signal handlers alone would not keep a server that has no port yet.
   const staying = setInterval(() => {}, 2 ** 30);
+  const unwatch = watchMachine(log);
   try {
     await ready?.(engine);
     const announce = announcer(engine, log);
@@ -102,6 +104,7 @@ export async function runUntilSignalled({
     await Promise.race([engine.stop(DRAIN_MS), hurry.then(() => log.info('stopping at once'))]);
   } finally {
     clearInterval(staying);
+    unwatch();
     await engine.stop();
     await stopped?.();
     // Output that nobody reads would keep the process alive.

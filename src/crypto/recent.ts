@@ -8,6 +8,8 @@ const CURRENT = 1;
 const SINCE = 1;
 const HEADER_WORDS = 4;
 const MOST_OWNERS = 2 ** 17;
+/** To wait out a longer step back of the clock would fill the table, which then refuses everybody. */
+const LONGEST_SETBACK_MS = 3_600_000;
 
 export interface RecentSize {
   readonly periodMs: number;
@@ -61,6 +63,7 @@ export class RecentTable {
     this.ticket = lock(this.words, LOCK);
     // By the wall clock, as timestamps are judged: if it is set back, entries have to stay that much longer.
     const now = Date.now();
+    if ((this.floats[SINCE] as number) - now > LONGEST_SETBACK_MS) this.floats[SINCE] = now;
     if (now - (this.floats[SINCE] as number) < this.size.periodMs) return;
     const { entries, owners } = this.generation(1);
     entries.clear();

@@ -54,7 +54,7 @@ export class Engine {
   private readonly liveKeys: LiveKeys;
   private readonly log: Log;
   private readonly journal: SaltJournal | undefined;
-  private readonly system = createSystemResolver();
+  private readonly system: ReturnType<typeof createSystemResolver>;
   private readonly around: Surroundings;
   private readonly doors: Doors;
   private readonly crew: Crew | undefined;
@@ -69,6 +69,7 @@ export class Engine {
 
   constructor(options: EngineOptions, counters: Counters, limiter: Limiter, journal: SaltJournal | undefined) {
     this.log = options.log;
+    this.system = createSystemResolver({}, options.log);
     this.counters = counters;
     this.usage = limiter.usage;
     this.limiter = limiter;

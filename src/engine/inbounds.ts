@@ -2,7 +2,7 @@
 
 import type { Context } from '../base/context.ts';
 import { at, ConfigError } from '../base/errors.ts';
-import { later } from '../base/later.ts';
+import { importLater } from '../base/later.ts';
 import type { Log } from '../base/log.ts';
 import { parseDuration } from '../base/units.ts';
 import { carryInbound, runsPlugin } from '../carriers/index.ts';
@@ -36,7 +36,8 @@ import type { TenantService } from './shared-service.ts';
 
 const HANDSHAKE_TIMEOUT = '60s';
 
-const loadLinks = later(() => import('./links.ts'));
+const loadSessions = importLater(() => import('./sessions.ts'));
+const loadLinks = importLater(() => import('./links.ts'));
 
 /** What outlasts every reload. */
 export interface Lasting {
@@ -129,7 +130,7 @@ async function createProtocol(
     replays: lasting.replays,
     stopping: lasting.stopping,
     ring,
-    sessions: async (server) => (await import('./sessions.ts')).sessionAcceptor(server, router, lasting.stopping),
+    sessions: async (server) => (await loadSessions()).sessionAcceptor(server, router, lasting.stopping),
     links: async (server) => (await loadLinks()).linkAcceptor(server, router, mappings),
   };
   if (options.type === 'proxy' && options.userCheck) {

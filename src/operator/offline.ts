@@ -37,9 +37,10 @@ export function offlineOperator(store: Store, log: Log): Operator {
       throw new UsageError('links need the address of the server: run "winnow serve" once with this data');
     },
     async settled() {
-      const [revision, deadline] = [await store.revision(), Date.now() + 2 * SILENCE_MS];
+      const [revision, deadline] = [await store.revision(), performance.now() + 2 * SILENCE_MS];
       while ((await running()).some((node) => node.revision < revision)) {
-        if (Date.now() > deadline) return log.warn('the change is saved, but the running server has not confirmed it');
+        if (performance.now() > deadline)
+          return log.warn('the change is saved, but the running server has not confirmed it');
         await sleep(POLL_MS);
       }
     },

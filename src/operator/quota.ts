@@ -31,7 +31,9 @@ export async function usedBytes(
 ): Promise<Map<string, number>> {
   const byFirstDay = new Map<number, Key[]>();
   for (const key of keys) {
-    const first = Math.max(windowStart(limitOf(key, settings), now), key.reset?.day ?? 0);
+    // A reset under a clock that ran ahead would leave all days until then uncounted. Nodes may differ by a midnight.
+    const resetDay = key.reset && key.reset.day <= dayOf(now) + 1 ? key.reset.day : 0;
+    const first = Math.max(windowStart(limitOf(key, settings), now), resetDay);
     if (!byFirstDay.get(first)?.push(key)) byFirstDay.set(first, [key]);
   }
   const used = new Map<string, number>();

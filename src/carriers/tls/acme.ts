@@ -36,6 +36,7 @@ class AcmeSource implements CertificateSource {
   private readonly certificatePath: string;
   private readonly closing = new Cancellation();
   private newest: Certified | undefined;
+  private restsFrom = 0;
   private restsUntil = 0;
   private restMs = FIRST_REST_MS;
 
@@ -62,12 +63,17 @@ class AcmeSource implements CertificateSource {
   /** By the calendar and not by a timer, which stands still while a machine sleeps. */
   poll(): Certified | undefined {
     if (Date.now() < this.dueAt()) this.restMs = FIRST_REST_MS;
-    else if (Date.now() >= this.restsUntil) void this.renew();
+    else if (!this.isResting()) void this.renew();
     return this.newest;
   }
 
   close(): void {
     this.closing.cancel();
+  }
+
+  /** A rest that began under a clock that has been set back since is over. */
+  private isResting(): boolean {
+    return Date.now() >= this.restsFrom && Date.now() < this.restsUntil;
   }
 
   private dueAt(): number {
@@ -78,7 +84,7 @@ class AcmeSource implements CertificateSource {
   /** It rests after a success too: under a wrong clock, each new certificate is due at once. */
   private async renew(): Promise<void> {
     let { restMs } = this;
-    this.restsUntil = Infinity;
+    [this.restsFrom, this.restsUntil] = [-Infinity, Infinity];
     this.restMs = Math.min(restMs * REST_GROWTH, LONGEST_REST_MS);
     try {
       await this.order();
@@ -88,7 +94,7 @@ class AcmeSource implements CertificateSource {
       const nextTry = new Date(Date.now() + restMs).toISOString();
       this.log.error(`cannot ${this.newest ? 'renew the' : 'get a'} certificate`, { cause: messageOf(error), nextTry });
     }
-    this.restsUntil = Date.now() + restMs;
+    [this.restsFrom, this.restsUntil] = [Date.now(), Date.now() + restMs];
   }
 
   private async order(): Promise<void> {

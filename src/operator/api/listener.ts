@@ -4,6 +4,7 @@ import { rename, rm, writeFile } from 'node:fs/promises';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { join } from 'node:path';
 import { messageOf } from '../../base/errors.ts';
+import { DESCRIPTORS_FOR_LIBRARIES, importLater } from '../../base/later.ts';
 import { certSha256 } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { isUnspecified } from '../../net/ip.ts';
@@ -33,6 +34,8 @@ export interface Admin {
   close(): Promise<void>;
 }
 
+const loadApp = importLater(() => import('./app.ts'), DESCRIPTORS_FOR_LIBRARIES);
+
 const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
 
 /** What follows `base` in `url`, or nothing. The time taken does not depend on how much of it matches. */
@@ -55,7 +58,7 @@ async function writeAccessFile(folder: string, admin: Admin): Promise<void> {
 /** Rejects with the system's error, such as EADDRINUSE, if it cannot listen. */
 export async function openAdmin({ listen, certificate, operator, monitor, folder }: AdminOptions): Promise<Admin> {
   const base = `/${(await operator.store.settings()).apiPrefix}`;
-  let handlers: Promise<Handlers> | undefined;
+  let handlers: Handlers | undefined;
 
   async function answer(request: IncomingMessage, response: ServerResponse, trust: () => void): Promise<void> {
     const path = after(base, request.url ?? '');
@@ -67,8 +70,9 @@ export async function openAdmin({ listen, certificate, operator, monitor, folder
       trust();
       request.url = path;
     }
-    handlers ??= import('./app.ts').then(({ createHandlers }) => createHandlers({ operator, monitor, base }));
-    await (await handlers)[path === undefined ? 'helper' : 'admin'](request, response);
+    const { createHandlers } = await loadApp();
+    handlers ??= createHandlers({ operator, monitor, base });
+    await handlers[path === undefined ? 'helper' : 'admin'](request, response);
   }
 
   const { address, close } = await openHttpsPort({
@@ -82,7 +86,9 @@ export async function openAdmin({ listen, certificate, operator, monitor, folder
     const host = isUnspecified(address.host) ? (await operator.node()).host : address.host;
     const apiUrl = `https://${formatAddress({ host, port: address.port })}${base}`;
     const admin = { address, apiUrl, panelUrl: `${apiUrl}/panel/`, certSha256: certSha256(certificate.cert), close };
-    await writeAccessFile(folder, admin);
+    await writeAccessFile(folder, admin).catch((error) =>
+      operator.log.warn('cannot write access.txt, so it may be out of date', { cause: messageOf(error) }),
+    );
     return admin;
   } catch (error) {
     await close();

@@ -1,5 +1,6 @@
 // What the server is doing, and its backup.
 import { type OpenAPIHono, z } from '@hono/zod-openapi';
+import { importLater } from '../../base/later.ts';
 import { readVersion } from '../../base/version.ts';
 import { NoSuchKey } from '../keys.ts';
 import { dayOf } from '../model.ts';
@@ -7,6 +8,8 @@ import type { Monitor } from '../monitor.ts';
 import type { Operator } from '../operator.ts';
 import { INVALID, jsonBody, jsonReply, NO_KEY } from './replies.ts';
 import { bytes, count, dataLimit, port, time } from './schemas.ts';
+
+const loadBackup = importLater(() => import('../moving/backup.ts'));
 
 const DAYS = { usual: 30, most: 3660 };
 const tags = ['Server'];
@@ -98,7 +101,7 @@ export function addStatusRoutes(app: OpenAPIHono, operator: Operator, monitor: M
       },
     },
     async (c) => {
-      const { makeBackup } = await import('../moving/backup.ts');
+      const { makeBackup } = await loadBackup();
       return c.body(new Uint8Array(await makeBackup(store, c.req.valid('json').passphrase)), 200, {
         'Content-Type': 'application/octet-stream',
         'Content-Disposition': `attachment; filename="winnow-${new Date().toISOString().slice(0, 10)}.backup"`,

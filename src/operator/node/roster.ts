@@ -47,6 +47,8 @@ export class Roster {
   private byToken: Map<string, Key> | undefined;
   private day = dayOf(Date.now());
   private nextExpiry = Infinity;
+  /** No key is held for expired that expires after this. If the clock falls behind it, some may be valid again. */
+  private lastExpiry = -Infinity;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(relay: Relay, store: Store, layout: Layout, settings: Settings) {
@@ -120,6 +122,10 @@ export class Roster {
     const now = Date.now();
     if (dayOf(now) !== this.day) for (const key of this.keys.values()) if (limitOf(key, settings)) this.due.add(key.id);
     this.day = dayOf(now);
+    if (now < this.lastExpiry) {
+      this.lastExpiry = -Infinity;
+      for (const { id, expiresAt } of this.keys.values()) if (expiresAt && !this.served.has(id)) this.due.add(id);
+    }
     if (this.due.size === 0) return;
 
     const limited = [...this.due].flatMap((id) => this.keys.get(id) ?? []).filter((key) => limitOf(key, settings));
@@ -146,7 +152,9 @@ export class Roster {
   private decide(id: string, used: number): LiveKey | undefined {
     this.withdraw(id);
     const key = this.keys.get(id);
-    if (!key || stateOf(key, used, this.settings, Date.now()) !== 'active') return undefined;
+    const state = key && stateOf(key, used, this.settings, Date.now());
+    if (state === 'expired') this.lastExpiry = Math.max(this.lastExpiry, key?.expiresAt ?? 0);
+    if (!key || state !== 'active') return undefined;
     const { method, password, speed, addresses, expiresAt = Infinity } = key;
     const port = key.port === this.layout.address.port ? undefined : key.port;
     const limit = limitOf(key, this.settings);
@@ -181,7 +189,7 @@ export class Roster {
     const now = Date.now();
     if (now >= this.nextExpiry) {
       const expired = new Map<string, undefined>();
-      this.nextExpiry = Infinity;
+      [this.lastExpiry, this.nextExpiry] = [now, Infinity];
       for (const [id, { expiresAt }] of this.served) {
         if (now >= expiresAt) expired.set(id, undefined);
         else this.nextExpiry = Math.min(this.nextExpiry, expiresAt);

@@ -1,6 +1,7 @@
 // The HTTPS endpoint that anybody may reach: invites and dynamic keys.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
+import { importLater } from '../../base/later.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { LiveCertificate } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
@@ -17,15 +18,18 @@ export interface PublicOptions {
   readonly operator: Operator;
 }
 
+const loadRoutes = importLater(() => import('./routes.ts'));
+
 export async function openPublic(options: PublicOptions): Promise<{ address: Address; close(): Promise<void> }> {
   const { listen, certificate, operator } = options;
   const warn = throttled(operator.log.warn);
   const complain = (error: unknown): void => warn('the public endpoint met an error', { error: messageOf(error) });
-  let routes: Promise<Routes> | undefined;
+  let routes: Routes | undefined;
 
   async function answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    routes ??= import('./routes.ts').then(({ createRoutes }) => createRoutes(operator));
-    await (await routes)(request, response);
+    const { createRoutes } = await loadRoutes();
+    routes ??= createRoutes(operator);
+    await routes(request, response);
   }
 
   const port = await openHttpsPort({ listen, certificate: certificate.current, answer, onError: complain }).catch(

@@ -1,5 +1,7 @@
 // Who answers which path of the public endpoint. Each part loads when it is first asked for.
+
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { DESCRIPTORS_FOR_LIBRARIES, importLater } from '../../base/later.ts';
 import type { Operator } from '../operator.ts';
 import { PANEL_HEADERS, panelAsset } from '../panel.ts';
 import { answerDynamicKey } from './dynamic-keys.ts';
@@ -11,11 +13,8 @@ const HELPER_PATH = /^\/api\/(issue|batch-issue|checkcodestatus|expirecode)$/;
 const PAGE_PATH = /^\/invite(?:\/(invite[\w.-]*))?$/;
 
 function loading(load: () => Promise<Routes>): Routes {
-  let loaded: Promise<Routes> | undefined;
-  return async (request, response) => {
-    loaded ??= load();
-    await (await loaded)(request, response);
-  };
+  const loaded = importLater(load, DESCRIPTORS_FOR_LIBRARIES);
+  return async (request, response) => (await loaded())(request, response);
 }
 
 async function answerPage(path: string, response: ServerResponse): Promise<boolean> {

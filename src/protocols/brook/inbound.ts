@@ -64,7 +64,11 @@ class Server {
     const stream = opened.accept(raw);
     if (hasDatagrams) return relayDatagrams(stream, origin, target, router);
     if (isSessionTarget(target) && stream instanceof SealedStream) {
-      this.sessions ??= this.context.sessions(this.options);
+      this.sessions ??= this.context.sessions(this.options).catch((error) => {
+        // The next session tries again.
+        this.sessions = undefined;
+        throw error;
+      });
       return (await this.sessions)(stream, origin);
     }
     await forward(stream, { ...origin, target, hasData: raw.hasData, visit }, router);

@@ -1,11 +1,11 @@
 import { codeOf } from '../../base/errors.ts';
-import { later } from '../../base/later.ts';
+import { importLater } from '../../base/later.ts';
 import { gather, type Parsed } from '../../net/gather.ts';
 import { type Client, refuse } from '../proxy/client.ts';
 import { encodeRefusal, HEAD_TOO_LONG, type Head, MALFORMED, MAX_HEAD_BYTES, readHead, refusal } from './codec.ts';
 import { serveConnect } from './connect.ts';
 
-const loadPlain = later(() => import('./plain.ts'));
+const loadPlain = importLater(() => import('./plain.ts'));
 
 const CONNECT = 'CONNECT ';
 const SOCKS_ONLY = refusal(400, 'This port is a SOCKS proxy, not an HTTP proxy.');

@@ -155,7 +155,11 @@ class Server {
   }
 
   private async acceptSession(wire: SealedStream, origin: Origin): Promise<void> {
-    this.sessions ??= this.context.sessions(this.options);
+    this.sessions ??= this.context.sessions(this.options).catch((error) => {
+      // The next session tries again.
+      this.sessions = undefined;
+      throw error;
+    });
     (await this.sessions)(wire, origin);
   }
 

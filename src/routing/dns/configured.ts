@@ -45,11 +45,14 @@ export async function createResolver(
     upstreams.push(reach(await context.outbound(via, bootstrap), address, closing));
   }
   const servers = new NameServers(upstreams);
-  const resolver = new DnsResolver({
-    hosts: systemHosts(),
-    servers: () => servers,
-    preferred: () => bootstrap.preferred,
-  });
+  const resolver = new DnsResolver(
+    {
+      hosts: systemHosts(),
+      servers: () => servers,
+      preferred: () => bootstrap.preferred,
+    },
+    context.log,
+  );
   closing.onCancel(() => resolver.close());
   return Object.assign(overriding(resolver, hosts, options.prefer), {
     close: () => closeSoon(resolver.isBusy, () => closing.cancel()),

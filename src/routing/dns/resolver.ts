@@ -1,5 +1,6 @@
 import { BoundedMap } from '../../base/bounded-map.ts';
-import { later } from '../../base/later.ts';
+import { importLater } from '../../base/later.ts';
+import type { Log } from '../../base/log.ts';
 import { type Cancellation, withTimeout } from '../../net/cancellation.ts';
 import { NetError } from '../../net/errors.ts';
 import type { Family, Hosts, Resolver } from '../../net/resolver.ts';
@@ -7,8 +8,9 @@ import { fixedAddresses, type HostTable } from './hosts.ts';
 import { InFlight } from './in-flight.ts';
 import type { NameServers } from './name-servers.ts';
 import { normalName } from './names.ts';
+import { Outage } from './outage.ts';
 
-const loadRecords = later(() => import('./records.ts'));
+const loadRecords = importLater(() => import('./records.ts'));
 
 const MAX_CACHED_ANSWERS = 8192;
 const MAX_QUERIES_IN_FLIGHT = 1024;
@@ -30,9 +32,11 @@ export class DnsResolver implements Resolver {
   private readonly sources: ResolverSources;
   private readonly cache = new BoundedMap<string, { hosts: Hosts; until: number }>(MAX_CACHED_ANSWERS);
   private readonly inFlight = new InFlight<Hosts>(MAX_QUERIES_IN_FLIGHT);
+  private readonly outage: Outage | undefined;
   private closed: Error | undefined;
 
-  constructor(sources: ResolverSources) {
+  constructor(sources: ResolverSources, log?: Log) {
+    this.outage = log && new Outage(log);
     this.sources = sources;
   }
 
@@ -67,7 +71,11 @@ export class DnsResolver implements Resolver {
     const { queryAddresses } = await loadRecords();
     const { hosts, ttlSeconds } = await withTimeout(QUERY_TIMEOUT_MS, cancellation, (limited) =>
       queryAddresses(this.sources.servers(name), name, family, limited),
-    );
+    ).catch((error) => {
+      if (!cancellation.reason) this.outage?.failed(error);
+      throw error;
+    });
+    this.outage?.answered();
     const most = hosts.length > 0 ? MAX_TTL_SECONDS : MAX_NEGATIVE_TTL_SECONDS;
     const seconds = Math.min(Math.max(ttlSeconds, MIN_TTL_SECONDS), most);
     this.cache.set(key, { hosts, until: performance.now() + 1000 * seconds });

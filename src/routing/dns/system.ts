@@ -1,6 +1,7 @@
 import dns from 'node:dns';
 import os from 'node:os';
 import { keptFresh } from '../../base/fresh.ts';
+import type { Log } from '../../base/log.ts';
 import { type Address, parseAddress } from '../../net/address.ts';
 import { createDirect } from '../../net/direct.ts';
 import { canonicalHost, ipFamily } from '../../net/ip.ts';
@@ -55,10 +56,10 @@ export function systemHosts(path = HOSTS_FILE): () => HostTable {
 }
 
 /** Our own resolver on the system's hosts file and name servers. It reads and opens nothing before the first name. */
-export function createSystemResolver({
-  hostsFile = HOSTS_FILE,
-  nameServers = systemNameServers,
-}: SystemSources = {}): Resolver & { close(): void } {
+export function createSystemResolver(
+  { hostsFile = HOSTS_FILE, nameServers = systemNameServers }: SystemSources = {},
+  log?: Log,
+): Resolver & { close(): void } {
   const direct = createDirect(NO_NAMES);
   let servers = new NameServers([]);
   let known = '';
@@ -73,9 +74,12 @@ export function createSystemResolver({
     return servers;
   }
 
-  return new DnsResolver({
-    hosts: systemHosts(hostsFile),
-    servers: keptFresh(MAX_SETTINGS_AGE_MS, currentServers),
-    preferred: keptFresh(MAX_SETTINGS_AGE_MS, workingFamily),
-  });
+  return new DnsResolver(
+    {
+      hosts: systemHosts(hostsFile),
+      servers: keptFresh(MAX_SETTINGS_AGE_MS, currentServers),
+      preferred: keptFresh(MAX_SETTINGS_AGE_MS, workingFamily),
+    },
+    log,
+  );
 }

@@ -1,12 +1,12 @@
 // Active health checks: one HEAD request through each member, to the user's URL. There is no default one.
 import { ConfigError, codeOf } from '../../base/errors.ts';
-import { later } from '../../base/later.ts';
+import { importLater } from '../../base/later.ts';
 import type { Log } from '../../base/log.ts';
 import { parseHost } from '../../net/address.ts';
 import { Cancellation, withTimeout } from '../../net/cancellation.ts';
 import type { Health } from './health.ts';
 
-const loadFetch = later(() => import('../../carriers/fetch.ts'));
+const loadFetch = importLater(() => import('../../carriers/fetch.ts'));
 
 export interface Timing {
   readonly intervalMs: number;
