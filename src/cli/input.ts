@@ -40,11 +40,6 @@ export function parseJsonObject(text: string): Record<string, unknown> | undefin
   }
 }
 
-export function parsePrefixHex(text: string): string {
-  if (!/^([0-9a-f]{2})+$/i.test(text)) throw new UsageError('the prefix must be pairs of hex digits, as in 160301');
-  return Buffer.from(text, 'hex').toString('latin1');
-}
-
 export interface PasswordFlags {
   password?: string;
   passwordFile?: string;

@@ -5,7 +5,8 @@ import { parseDuration, parseSize } from '../base/units.ts';
 import { parsePort } from '../net/address.ts';
 import { DAY_MS, type DataLimit, type KeyTerms, type Patch } from '../operator/model.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
-import { flag, parsePrefixHex } from './input.ts';
+import { parsePrefixHex } from '../protocols/shadowsocks/prefix.ts';
+import { flag } from './input.ts';
 
 const NONE = 'none';
 const SIZE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];

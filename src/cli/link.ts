@@ -1,67 +1,26 @@
 import type { Command } from 'commander';
 import { UsageError } from '../base/errors.ts';
 import { escapeControls } from '../base/terminal.ts';
-import { parseHost, parsePort } from '../net/address.ts';
-import { brookLinkFrom, formatBrookLink, isBrookLink, parseBrookLink } from '../protocols/brook/link.ts';
+import { isBrookLink, parseBrookLink } from '../protocols/brook/link.ts';
 import { tidyLink } from '../protocols/link-text.ts';
-import { CARRIER_KEYS } from '../protocols/shadowsocks/link-carrier.ts';
 import { DEFAULT_METHOD } from '../protocols/shadowsocks/methods.ts';
 import { examples } from './help.ts';
 import {
   acceptLink,
   acceptPassword,
-  from,
   type LinkFlags,
   type PasswordFlags,
   parseJsonObject,
-  parsePrefixHex,
   readInput,
   readLink,
   readPassword,
 } from './input.ts';
 
-const PROTOCOL = 'shadowsocks';
-const PARTS = [
-  'protocol',
-  'host',
-  'port',
-  'method',
-  'password',
-  'name',
-  'plugin',
-  'pluginOptions',
-  'prefixHex',
-  'shape',
-  ...CARRIER_KEYS,
-] as const;
-type Parts = Partial<Record<(typeof PARTS)[number], string>>;
-
-const loadLinks = () => import('../protocols/shadowsocks/link.ts');
+const loadParts = () => import('../config/link-parts.ts');
 
 async function decode(argument: string | undefined, flags: LinkFlags): Promise<void> {
-  const text = await readLink(argument, flags);
-  if (isBrookLink(text)) {
-    process.stdout.write(`${escapeControls(JSON.stringify({ protocol: 'brook', ...parseBrookLink(text) }))}\n`);
-    return;
-  }
-  const { prefix, ...link } = (await loadLinks()).parseLink(text);
-  const prefixHex = prefix && Buffer.from(prefix, 'latin1').toString('hex');
-  process.stdout.write(`${escapeControls(JSON.stringify({ protocol: PROTOCOL, ...link, prefixHex }, [...PARTS]))}\n`);
-}
-
-/** Reads what `decode` prints. */
-function parseParts(json: object): Parts {
-  const parts: Parts = {};
-  for (const [key, value] of Object.entries(json)) {
-    const part = PARTS.find((known) => known === key);
-    if (!part) throw new UsageError(`a link has no part "${key}": use ${PARTS.join(', ')}`);
-    if (value === null) continue;
-    if (typeof value !== 'string' && !(part === 'port' && typeof value === 'number')) {
-      throw new UsageError(`${part}: write it in quotes`);
-    }
-    parts[part] = String(value);
-  }
-  return parts;
+  const parts = (await loadParts()).readLinkParts(await readLink(argument, flags));
+  process.stdout.write(`${escapeControls(JSON.stringify(parts))}\n`);
 }
 
 async function readJson(argument: string | undefined): Promise<Record<string, unknown>> {
@@ -71,37 +30,22 @@ async function readJson(argument: string | undefined): Promise<Record<string, un
   return json;
 }
 
-async function encode(argument: string | undefined, flags: Parts & PasswordFlags): Promise<void> {
+async function encode(argument: string | undefined, flags: PasswordFlags): Promise<void> {
   const isPiped = Object.keys(flags).length === 0 && !process.stdin.isTTY;
   const json = await readJson(argument ?? (isPiped ? '-' : undefined));
-  if (json.protocol === 'brook') {
-    const { protocol: _, passwordFile, ...given } = { ...json, ...flags };
-    const secret = passwordFile && { password: await readPassword(flags) };
-    process.stdout.write(`${formatBrookLink(brookLinkFrom({ ...given, ...secret }))}\n`);
-    return;
-  }
-  const parts = { ...parseParts(json), ...flags };
-  const { protocol = PROTOCOL, host, port, method = DEFAULT_METHOD, prefixHex } = parts;
+  const { passwordFile, ...given } = flags;
+  const parts = { ...json, ...given };
   // The environment is the last resort here too.
-  const password = flags.passwordFile ? await readPassword(flags) : (parts.password ?? (await readPassword(flags)));
-  if (protocol !== PROTOCOL) throw new UsageError(`protocol: only "${PROTOCOL}" and "brook" links can be written`);
-  if (host === undefined || port === undefined || password === undefined) {
-    throw new UsageError('a link needs a host, a port and a password: give them as flags or in JSON');
-  }
-  const prefix = prefixHex && parsePrefixHex(prefixHex);
-  const link = (await loadLinks()).formatLink({
-    ...parts,
-    host: from('host', () => parseHost(host)),
-    port: from('port', () => parsePort(port)),
-    method,
-    password,
-    prefix,
-  });
-  process.stdout.write(`${link}\n`);
+  const isWanted = passwordFile || (json.protocol !== 'brook' && (parts.password ?? undefined) === undefined);
+  const secret = isWanted && { password: await readPassword(flags) };
+  process.stdout.write(`${(await loadParts()).writeLinkParts({ ...parts, ...secret })}\n`);
 }
 
 async function qr(argument: string | undefined, flags: LinkFlags): Promise<void> {
-  const [{ cleanLink, parseLink }, { drawQr }] = await Promise.all([loadLinks(), import('./qr.ts')]);
+  const [{ cleanLink, parseLink }, { drawQr }] = await Promise.all([
+    import('../protocols/shadowsocks/link.ts'),
+    import('./qr.ts'),
+  ]);
   // The link is drawn as given: writing it anew would lose query keys that other apps read.
   const text = await readLink(argument, flags);
   const link = isBrookLink(text) ? tidyLink(text) : cleanLink(text);

@@ -1,7 +1,9 @@
 // Every error that the library makes has a `code`, which stays as messages change.
 import { asError, codeOf } from '../base/errors.ts';
+import type { NetErrorCode } from '../net/errors.ts';
 
-export type ErrorCode = 'ECONFIG' | 'ELINK' | 'EKEY' | 'EPACKAGE' | 'EINVAL' | 'ECLOSED' | 'EEXTENSION' | 'EPROTO';
+export type ErrorCode =
+  'ECONFIG' | 'ELINK' | 'EKEY' | 'EPACKAGE' | 'EINVAL' | 'ECLOSED' | 'EEXTENSION' | 'EBUSY' | NetErrorCode;
 
 export function libraryError(code: ErrorCode, message: string, options?: ErrorOptions): Error {
   return Object.assign(new Error(message, options), { code });

@@ -16,6 +16,11 @@ export function parsePrefix(text: string, { name, keyBytes }: Method): Buffer {
   return prefix;
 }
 
+export function parsePrefixHex(text: string): string {
+  if (!/^([0-9a-f]{2})+$/i.test(text)) throw new UsageError('the prefix must be pairs of hex digits, as in 160301');
+  return Buffer.from(text, 'hex').toString('latin1');
+}
+
 export function checkPrefix(text: string | undefined, method: string): void {
   if (!text) return;
   if (isUnencrypted(method)) throw new UsageError('the method "none" has no salt that a prefix could open');
