@@ -170,7 +170,8 @@ const TRIALS = {
   },
 };
 
-test.each(readdirSync(EXAMPLES))('examples/%s does what it says', async (name) => {
+// test/package/library.test.ts runs those of the library, from the packed package.
+test.each(readdirSync(EXAMPLES).filter((name) => name !== 'library'))('examples/%s does what it says', async (name) => {
   expect(Object.keys(TRIALS)).toContain(name);
   await TRIALS[name](await internet());
 });

@@ -1,6 +1,6 @@
 // From a program's object to a config, by the reader that files go through.
 import { z } from 'zod';
-import { ConfigError, type ConfigPath } from '../base/errors.ts';
+import { ConfigError, type ConfigPath, codeOf } from '../base/errors.ts';
 import { clientCarriers, serverCarriers } from '../carriers/schemas.ts';
 import { IGNORED_KEYS } from '../config/load.ts';
 import { decode } from '../config/read/decode.ts';
@@ -122,6 +122,9 @@ export class ConfigReader {
       attachAll(config, written, this.own);
       return await use(config);
     } catch (error) {
+      // A port that cannot be opened is no fault of the config's.
+      const code = error instanceof Error && 'isAboutPort' in error && codeOf(error.cause);
+      if (code) throw Object.assign(error, { code });
       const isPlaced = error instanceof ConfigError;
       throw withCode('ECONFIG', isPlaced ? new DocumentError([problemAt(root, error.path, error.message)]) : error);
     }

@@ -53,7 +53,7 @@ describe('an engine', () => {
     const blocking = { rules: [{ network: 'tcp', use: 'block' }] };
     const clash = { ...tunnelTo(echo), listen: formatAddress(taken) };
     await expect(engine.reload({ ...blocking, inbounds: { ...config.inbounds, clash } })).rejects.toMatchObject({
-      code: 'ECONFIG',
+      code: 'EADDRINUSE',
       message: expect.stringContaining('cannot listen'),
     });
     await expectEcho(await tcpClient(engine.address('a')));
