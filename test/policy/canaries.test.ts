@@ -1,5 +1,7 @@
 // Every secret and destination here is marked, and no output may hold a mark, even at the level debug.
+import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
+import { Output } from '../../src/carriers/plugin/output.ts';
 import { logCrash } from '../../src/cli/crash.ts';
 import { METRICS } from '../../src/engine/metrics/snapshot.ts';
 import { refusalOf } from '../helpers/dialects.ts';
@@ -125,6 +127,13 @@ test.each([
   '{"server": "host", "server_port": 1, "password": hunter2}}',
 ])('the refusal of %s holds no secret', async (text) => {
   expect(await refusalOf(text)).not.toContain('hunter2');
+});
+
+test("a plugin's output loses the secrets among its options and arguments", async () => {
+  const [log, printed] = [memoryLog(), new PassThrough()];
+  new Output({ options: 'tls;key=canary1', args: ['--password', 'canary2', '-token=canary3'] }, log).follow(printed);
+  printed.end('started with canary1 canary2 canary3\n');
+  await eventually(() => expect(log.lines.map(({ line }) => line)).toEqual(['started with ******* ******* *******']));
 });
 
 test('a crash is logged with its place, and without its words', () => {

@@ -7,12 +7,16 @@ const LINES_IN_A_PERIOD = 50;
 const PERIOD_MS = 10_000;
 const SECRET_PAIR = /(?:^|;)[^;=]*(?:key|pass|secret|token|auth|uid|path)[^;=]*=((?:\\.|[^\\;]){4,})/gi;
 
-function secretsOf({ options = '' }: Program): string[] {
-  const values = [...options.matchAll(SECRET_PAIR)].map(([, value]) => value as string);
+function secretsOf({ options = '', args }: Program): string[] {
+  // An argument has its value after "=", or in the next one.
+  const pairs = args.map((arg, index) => (/^-[^=]*$/.test(arg) ? `${arg}=${args[index + 1] ?? ''}` : arg));
+  const values = [options, ...pairs].flatMap((text) =>
+    [...text.matchAll(SECRET_PAIR)].map(([, value]) => value as string),
+  );
   return values.flatMap((value) => [value, value.replace(/\\(.)/g, '$1')]).sort((a, b) => b.length - a.length);
 }
 
-/** What a plugin prints, as log lines: bounded in length and rate, and without the secrets among its options. */
+/** What a plugin prints, as log lines: bounded in length and rate, and without the secrets among its options and arguments. */
 export class Output {
   /** What it said last, which for a plugin that has failed is usually why. */
   last: string | undefined;
