@@ -11,7 +11,7 @@ import type { OutboundOptions, TypedOutboundOptions } from './schema.ts';
 import { serverOfLink } from './shadowsocks-link.ts';
 
 /** What a dynamic key leads to, saved in a file. */
-export const IS_KEY_DOCUMENT = /^\s*(\{|"?[\w$]+"?:\s)/m;
+export const IS_KEY_DOCUMENT = /^[^\S\r\n]*(\{|"?[\w$]+"?:\s)/m;
 
 /** The URL to fetch for `ssconf://` or `https://`. What follows a # is a name. */
 export function dynamicKeyUrl(pasted: string): string {

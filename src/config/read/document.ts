@@ -1,7 +1,8 @@
 import { createScanner } from 'jsonc-parser';
+import { messageOf } from '../../base/errors.ts';
 import { parseJson } from './json.ts';
 import { DocumentError, fail } from './problems.ts';
-import { type Node, type Origin, placesIn } from './tree.ts';
+import { type Node, type Origin, placesIn, TOO_DEEP } from './tree.ts';
 import { parseUci, startsAsUci } from './uci.ts';
 
 /** What comes along from a web page or a chat. A parser would blame something else, or take it into a value. */
@@ -40,7 +41,8 @@ async function parseJsonOrJson5(text: string, origin: Origin): Promise<Node | un
       if (!isJson(text, origin) && !/(^|[\s,{])\/[/*]/.test(text)) return undefined;
       // The parser that got further has found the real fault.
       const lineOf = (error: unknown): number => (error instanceof DocumentError ? error.firstLine : 0);
-      throw lineOf(loose) > lineOf(plain) ? loose : plain;
+      // One that ran out of stack cannot say how far it got.
+      throw lineOf(loose) > lineOf(plain) || messageOf(loose).includes(TOO_DEEP) ? loose : plain;
     }
   }
 }

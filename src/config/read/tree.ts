@@ -6,6 +6,8 @@ export interface Origin {
   readonly name: string;
   /** What its relative paths start from. */
   readonly folder: string;
+  /** For YAML that a stranger wrote: fewer tokens and values than a config may have. */
+  readonly maxTokens?: number;
 }
 
 export interface Place {

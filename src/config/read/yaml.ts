@@ -31,12 +31,12 @@ const MESSAGES: Partial<Record<yaml.ErrorCode, string>> = {
 };
 
 /** Bounds the document while it is parsed: afterwards, the memory would be spent already. */
-function* tokensOf(text: string, placeAt: (offset: number) => Place): Generator<yaml.CST.Token> {
+function* tokensOf(text: string, placeAt: (offset: number) => Place, most = MAX_LEXEMES): Generator<yaml.CST.Token> {
   const parser = new yaml.Parser();
   let lexemes = 0;
   for (const lexeme of new yaml.Lexer().lex(text)) {
     yield* parser.next(lexeme);
-    if (++lexemes > MAX_LEXEMES) fail(placeAt(parser.offset), TOO_MANY);
+    if (++lexemes > most) fail(placeAt(parser.offset), most < MAX_LEXEMES ? 'there are too many values' : TOO_MANY);
     if (parser.stack.length > MAX_DEPTH) fail(placeAt(parser.offset), TOO_DEEP);
   }
   yield* parser.end();
@@ -53,7 +53,7 @@ function binaryText(source: string, place: Place): string {
   return fail(place, '!!binary has to hold UTF-8 text in base64');
 }
 
-function toTree(root: yaml.ParsedNode, placeAt: (offset: number) => Place): Node {
+function toTree(root: yaml.ParsedNode, placeAt: (offset: number) => Place, most = MAX_VALUES): Node {
   const anchors = new Map<string, yaml.ParsedNode>();
   const targets = new Map<yaml.Alias, yaml.ParsedNode>();
   let aliasesOpen = 0;
@@ -93,7 +93,7 @@ function toTree(root: yaml.ParsedNode, placeAt: (offset: number) => Place): Node
     const place = placeAt(node.range[0]);
     if (depth > MAX_DEPTH) fail(place, aliasesOpen > 0 ? `${TOO_DEEP}, or holds an alias of itself` : TOO_DEEP);
     if (yaml.isScalar(node)) length += node.source.length;
-    if (++values > MAX_VALUES || length > MAX_EXPANDED_LENGTH) fail(place, 'aliases repeat this too often');
+    if (++values > most || length > MAX_EXPANDED_LENGTH) fail(place, 'aliases repeat this too often');
     if (yaml.isAlias(node)) return follow(node, place, depth);
     if (node.tag && !PLAIN_TAGS.test(node.tag)) fail(place, 'tags are not read: put text that starts with ! in quotes');
     if (node.anchor && aliasesOpen === 0) anchors.set(node.anchor, node);
@@ -113,12 +113,12 @@ export function parseYaml(text: string, origin: Origin): Node {
   // The library's check for equal keys takes quadratic time.
   const composer = new yaml.Composer({ schema: 'failsafe', resolveKnownTags: false, merge: false, uniqueKeys: false });
   let tree: Node | undefined;
-  for (const { errors, contents } of composer.compose(tokensOf(text, placeAt), true, text.length)) {
+  for (const { errors, contents } of composer.compose(tokensOf(text, placeAt, origin.maxTokens), true, text.length)) {
     const [error] = errors;
     if (error) fail(placeAt(error.pos[0]), `not valid YAML: ${MESSAGES[error.code] ?? INDENT}`);
     if (!contents || isNull(contents)) continue;
     if (tree) fail(placeAt(contents.range[0]), 'a second document starts here: give each a file of its own');
-    tree = toTree(contents, placeAt);
+    tree = toTree(contents, placeAt, origin.maxTokens);
   }
   return tree ?? { kind: 'null', place: placeAt(0) };
 }

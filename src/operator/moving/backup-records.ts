@@ -98,6 +98,15 @@ const RECORDS = {
   apiKey: z.looseObject({ id: text, name: text, hash: secret, createdAt: time }),
 };
 
+/** JSON.parse takes some fifty times the size of a line of brackets, and a record has a handful. */
+const MAX_BRACKETS = 65_536;
+
+function parseLine(line: string): [unknown, unknown] {
+  const bracket = /[[{]/g;
+  for (let count = 1; bracket.test(line); count++) if (count > MAX_BRACKETS) throw new Error('too many brackets');
+  return JSON.parse(line);
+}
+
 export async function parseBackup(lines: AsyncIterable<string>): Promise<Backup> {
   const rest = { keys: [] as Key[], usage: new History(), invites: [] as Invite[], apiKeys: [] as ApiKey[] };
   let server: z.infer<typeof RECORDS.server> | undefined;
@@ -105,7 +114,7 @@ export async function parseBackup(lines: AsyncIterable<string>): Promise<Backup>
   for await (const line of lines) {
     number++;
     try {
-      const [kind, record] = JSON.parse(line);
+      const [kind, record] = parseLine(line);
       if (kind === 'server') server = RECORDS.server.parse(record);
       else if (kind === 'key') rest.keys.push(RECORDS.key.parse(record));
       else if (kind === 'invite') rest.invites.push(RECORDS.invite.parse(record));

@@ -14,6 +14,8 @@ import { Transport, type Ways } from './transport.ts';
 /** Each may have a plugin, which is a process. */
 const MAX_FETCHED_SERVERS = 64;
 const MAX_MESSAGE_CHARACTERS = 200;
+/** A server takes about a hundred. As many as a config may have would take more memory than a router has. */
+const MAX_TOKENS = 50_000;
 const IS_LINK = /^\s*ss:\/\//i;
 
 const any = z.unknown().optional();
@@ -102,7 +104,9 @@ function linksIn(text: string, origin: Origin): Node | undefined {
 
 /** Throws a DocumentError that holds no secret. */
 export async function readAccessKey(text: string, origin: Origin, trust: Trust): Promise<AccessKey> {
-  const translation = new Translation(linksIn(text, origin) ?? (await parseDocument(text, origin)));
+  const translation = new Translation(
+    linksIn(text, origin) ?? (await parseDocument(text, { ...origin, maxTokens: MAX_TOKENS })),
+  );
   return { ...readWays(translation, trust), translation };
 }
 
