@@ -21,13 +21,14 @@ export interface MappingLimits {
 
 /** A mapping holds up to two sockets. */
 const MOST_MAPPINGS = Math.min(32_768, Math.floor(SOCKET_BUDGET / 3));
+const MOST_FOR_AN_OWNER = 4096;
 
 export function mappingLimits({
   timeoutMs = 300_000,
   most = MOST_MAPPINGS,
   mostForAnOwner,
 }: Partial<MappingLimits>): MappingLimits {
-  return { timeoutMs, most, mostForAnOwner: mostForAnOwner ?? Math.min(4096, Math.ceil(most / 2)) };
+  return { timeoutMs, most, mostForAnOwner: mostForAnOwner ?? Math.min(MOST_FOR_AN_OWNER, Math.ceil(most / 2)) };
 }
 
 class Entry implements Mapping, PacketHandler {
