@@ -26,7 +26,9 @@ function measure(text: string, units: Units, kind: string): number {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?([a-z/]*)$/i.exec(text.trim()) ?? [];
   const factor = Object.hasOwn(units, unit) ? units[unit] : undefined;
   if (amount === undefined || factor === undefined) throw new UsageError(`"${text}" is not ${kind}`);
-  return Number(amount) * factor;
+  const value = Number(amount) * factor;
+  if (value === Infinity) throw new UsageError(`"${text}" is too large`);
+  return value;
 }
 
 /** Milliseconds. */

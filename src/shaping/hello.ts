@@ -37,6 +37,7 @@ export function readShape(bytes: Buffer): Shape | undefined {
   let at = 0;
   function next(width: number): number {
     at += width;
+    if (at > bytes.length) throw new UsageError('the shape is cut short');
     return bytes.readUIntBE(at - width, width);
   }
   const list = (width: number): number[] => Array.from({ length: next(1) }, () => next(width));

@@ -1,10 +1,10 @@
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { encodeRefusal, REFUSAL } from '../hello.ts';
+import { encodeRefusal, encodeShape, REFUSAL, readShape } from '../hello.ts';
 import { parseShape } from '../shape.ts';
 import { helloFor } from './client-link.ts';
-import { encodeDatagram, encodeFlow, encodeFrame, FRAME, Joiner, readFrames, writePiece } from './frames.ts';
+import { encodeDatagram, encodeFlow, encodeFrame, FRAME, Joiner, readFlow, readFrames, writePiece } from './frames.ts';
 import { Outbox } from './outbox.ts';
 
 const TARGET = { host: '192.0.2.1', port: 53 };
@@ -98,3 +98,12 @@ test.each(['06', '0600', '06000501', '0800080000000100000005', '08000a0000000100
     expect(() => join([readFrames(Buffer.from(hex, 'hex'))])).toThrow('malformed');
   },
 );
+
+test('a flow or a shape that is cut short is refused for that reason', () => {
+  expect(readFlow(encodeFlow(7))).toBe(7);
+  expect(() => readFlow(encodeFlow(7).subarray(1))).toThrow('a malformed frame');
+  const shape = encodeShape(parseShape('adaptive'));
+  for (let length = 0; length < shape.length; length++) {
+    expect(() => readShape(shape.subarray(0, length))).toThrow('the shape is cut short');
+  }
+});

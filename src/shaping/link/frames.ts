@@ -45,6 +45,11 @@ export function encodeFlow(flow: number): Buffer {
   return bytes;
 }
 
+export function readFlow(body: Buffer): number {
+  if (body.length < FLOW_BYTES) throw malformed();
+  return body.readUInt32BE(0);
+}
+
 /** Nothing if it is too long for a frame. */
 export function encodeDatagram(flow: number, address: Address, data: Buffer): Buffer | undefined {
   const where = encodeAddress(address);
@@ -55,7 +60,7 @@ export function encodeDatagram(flow: number, address: Address, data: Buffer): Bu
 export function readDatagram(body: Buffer): { flow: number; address: Address; data: Buffer } {
   const address = readAddress(body, FLOW_BYTES);
   if (!address) throw malformed();
-  return { flow: body.readUInt32BE(0), address: address.value, data: body.subarray(address.end) };
+  return { flow: readFlow(body), address: address.value, data: body.subarray(address.end) };
 }
 
 /** Writes `length` bytes of the frame `whole`, from `offset`. Returns where the piece ends. */

@@ -10,7 +10,16 @@ import type { LinkPacket } from '../../protocols/shadowsocks/inbound.ts';
 import { exceededSpeed } from '../allowance.ts';
 import { PACED_OFF_LOOP } from '../hello.ts';
 import type { Shape } from '../shape.ts';
-import { encodeDatagram, encodeFrame, FRAME, type Frame, Joiner, readDatagram, TOKEN_BYTES } from './frames.ts';
+import {
+  encodeDatagram,
+  encodeFrame,
+  FRAME,
+  type Frame,
+  Joiner,
+  readDatagram,
+  readFlow,
+  TOKEN_BYTES,
+} from './frames.ts';
 import { Outbox } from './outbox.ts';
 import type { Pacer } from './pacer.ts';
 import type { Packer } from './packer.ts';
@@ -118,7 +127,7 @@ export class ServerLink implements SiteWire {
       if (frame?.type === FRAME.datagram) this.pass(frame.body);
       else if (frame?.type === FRAME.packet) this.joined?.receive(frame.body);
       else if (frame?.type === FRAME.site) this.answerSite();
-      else if (frame?.type === FRAME.end) this.endFlow(frame.body.readUInt32BE(0));
+      else if (frame?.type === FRAME.end) this.endFlow(readFlow(frame.body));
       else if (frame && echoes(frame, this.token)) {
         this.token = newToken();
         this.provedAt = performance.now();
