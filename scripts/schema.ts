@@ -1,4 +1,5 @@
-// Prints the JSON Schema of the config. `npm run schema` writes it to docs/.
+// `npm run schema`: writes the JSON Schema of the config.
+import { writeFileSync } from 'node:fs';
 import { jsonSchema } from '../src/config/json-schema.ts';
 
-console.log(JSON.stringify(jsonSchema(), null, 2));
+writeFileSync(new URL('../docs/config.schema.json', import.meta.url), JSON.stringify(jsonSchema(), null, 2));

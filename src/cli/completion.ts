@@ -20,8 +20,8 @@ export function addCompletion(program: Command): void {
     .addHelpText(
       'after',
       examples(
-        'winnow completion bash > ~/.local/share/bash-completion/completions/winnow',
-        'winnow completion zsh > ~/.zfunc/_winnow',
+        'winnow completion bash > ~/.winnow.bash',
+        'winnow completion zsh > ~/.winnow.zsh',
         'winnow completion fish > ~/.config/fish/completions/winnow.fish',
       ),
     )

@@ -6,10 +6,15 @@ requireNamespace();
 
 const testTimeout = 60_000;
 
+const RECORDERS = {
+  record: ['test/interop/record.ts', 'test/interop/brook/record.ts'],
+  stored: ['test/compatibility/record.ts'],
+};
+
 export default defineConfig(({ mode }) => ({
   test:
-    mode === 'record'
-      ? { include: ['test/interop/record.ts', 'test/interop/brook/record.ts'], testTimeout }
+    mode in RECORDERS
+      ? { include: RECORDERS[mode], testTimeout }
       : {
           maxWorkers: 2,
           reporters,
