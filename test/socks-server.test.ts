@@ -2,6 +2,7 @@
 import net from 'node:net';
 import { join } from 'node:path';
 import { PassThrough, Transform } from 'node:stream';
+import tls from 'node:tls';
 import { createGunzip, createGzip } from 'node:zlib';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { createSocksServer } from '../src/library/socks.ts';
@@ -30,6 +31,7 @@ import {
   socks5Request,
   USER,
 } from './helpers/socks.ts';
+import { certificate } from './helpers/tls.ts';
 
 const [FAILURE, NOT_ALLOWED, UNREACHABLE, REFUSED, EXPIRED, UNSUPPORTED] = [1, 2, 4, 5, 6, 7];
 const NAMED = { host: 'site.test', port: 80 };
@@ -117,6 +119,19 @@ describe('the server', () => {
     const { server, peer } = await through({ anonymous: true, commands: { associate: never } });
     await server.close();
     expect(await peer.rest()).toHaveLength(0);
+  });
+
+  test('serves TLS, and then no UDP in clear beside it', async () => {
+    const { server } = await start();
+    const { port, host } = await listening(tls.createServer(certificate().pems, server.accept));
+    async function ask(command) {
+      const peer = watch(tls.connect({ port, host, rejectUnauthorized: false }));
+      peer.write(Buffer.concat([socks5Greeting(), socks5Request(command, await tcpEcho())]));
+      await peer.read(2);
+      return { peer, ...(await socks5Reply(peer)) };
+    }
+    expect(await exchange((await ask(CONNECT)).peer, 'hello')).toBe('hello');
+    expect((await ask(ASSOCIATE)).code).toBe(UNSUPPORTED);
   });
 
   test('refuses options that are unknown or unsafe', async () => {
@@ -403,6 +418,20 @@ describe('traffic', () => {
     for (const target of [echo, { ...NAMED, port: echo.port }]) send('a', target);
     await eventually(() => expect(proxy.errors).toMatchObject([{ code: 'EBLOCKED' }, { code: 'EBLOCKED' }]));
     expect(echo.inbox).toEqual([]);
+  });
+
+  test('at most 1 MiB of datagrams waits for a hook', async () => {
+    const echo = await udpEcho();
+    let held = 0;
+    const proxy = await start({ datagram: ({ data }) => (data.length > 1 ? ++held && never() : data) });
+    const { send, next } = await socks5Associate(proxy);
+    for (let sent = 0; sent < 140; sent++) {
+      send(Buffer.alloc(8000), echo);
+      // Its echo shows that the one before it has been seen.
+      send('a', echo);
+      await next(15_000);
+    }
+    expect(held).toBe(Math.floor(2 ** 20 / (8000 + 1024)));
   });
 
   test('only a host that was sent to may answer', async () => {

@@ -10,7 +10,7 @@ import { SOCKS5, serveCommand, takeRequest } from '../../protocols/socks/inbound
 import { COMMAND } from '../../protocols/socks/socks5.ts';
 import type { MappingTable } from '../../routing/mappings.ts';
 import type { TargetPolicy } from '../../routing/target-policy.ts';
-import { HookedPackets } from './datagrams.ts';
+import { HookedPackets, Ledger } from './datagrams.ts';
 import { offer } from './handler.ts';
 import { Hooks, hookFailed, notify } from './hooks.ts';
 import { logIn } from './login.ts';
@@ -116,6 +116,7 @@ export class Connection {
 
   private routerFor(targets: Targets, asked: Address): CommandContext['router'] {
     const open = new Map<string, Mapping>();
+    let ledger: Ledger | undefined;
     return {
       carriesPackets: true,
       connect: async (_flow, cancellation) => {
@@ -133,7 +134,8 @@ export class Connection {
       },
       findMapping: (id) => open.get(id),
       openMapping: (id, { source }, client) => {
-        const packets = new HookedPackets(targets, this.volume);
+        ledger ??= new Ledger();
+        const packets = new HookedPackets(targets, this.volume, ledger);
         const mapping = this.shared.mappings.open(this.user ?? source.host, client, packets, () => open.delete(id));
         open.set(id, mapping);
         return mapping;

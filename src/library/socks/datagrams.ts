@@ -25,19 +25,25 @@ interface Verdict {
   readonly until: number;
 }
 
+/** What the ports of one association share, so that more ports buy a client no more memory. */
+export class Ledger {
+  readonly verdicts = new BoundedMap<string, Verdict>(MAX_TARGETS);
+  /** Only these hosts may answer, since the rules know nothing of the others. */
+  readonly contacted = new BoundedMap<string, true>(MAX_TARGETS);
+  readonly waiting = { up: 0, down: 0 };
+}
+
 export class HookedPackets implements PacketConn {
   private readonly targets: Targets;
   private readonly volume: Volume;
-  private readonly verdicts = new BoundedMap<string, Verdict>(MAX_TARGETS);
-  /** Only these hosts may answer, since the rules know nothing of the others. */
-  private readonly contacted = new BoundedMap<string, true>(MAX_TARGETS);
+  private readonly ledger: Ledger;
   /** A rewritten target has a leg to itself, so that its replies come back under the address that was asked for. */
   private readonly legs = new Map<string, PacketConn>();
-  private readonly waiting = { up: 0, down: 0 };
   private handler: PacketHandler | undefined;
   private closed = false;
 
-  constructor(targets: Targets, volume: Volume) {
+  constructor(targets: Targets, volume: Volume, ledger: Ledger) {
+    this.ledger = ledger;
     this.targets = targets;
     this.volume = volume;
   }
@@ -53,7 +59,7 @@ export class HookedPackets implements PacketConn {
       const data = destination && (await this.passed('up', asked, copy));
       if (!data || this.closed) return;
       const host = destination.hosts[0] as string;
-      this.contacted.set(host, true);
+      this.ledger.contacted.set(host, true);
       const leg = this.legFor(destination.isRewritten ? asked : undefined);
       if (leg.send(data, { host, port: destination.target.port })) this.volume.sent += data.length;
     });
@@ -75,23 +81,24 @@ export class HookedPackets implements PacketConn {
 
   private hold(direction: SocksDatagram['direction'], bytes: Buffer, work: (copy: Buffer) => Promise<void>): boolean {
     const cost = bytes.length + BYTES_OF_AN_ENTRY;
-    if (this.closed || this.waiting[direction] + cost > MAX_WAITING_BYTES) return false;
-    this.waiting[direction] += cost;
+    if (this.closed || this.ledger.waiting[direction] + cost > MAX_WAITING_BYTES) return false;
+    this.ledger.waiting[direction] += cost;
     work(Buffer.from(bytes))
       .catch((error) => this.report(error))
       .then(() => {
-        this.waiting[direction] -= cost;
+        this.ledger.waiting[direction] -= cost;
       });
     return true;
   }
 
   private report(error: unknown): undefined {
-    if (!this.closed) this.targets.hooks.report(error);
+    const { hooks } = this.targets;
+    if (!hooks.gone.reason) hooks.report(error);
   }
 
   private destinationOf(asked: Address): Verdict['destination'] {
     const key = formatAddress(asked);
-    const known = this.verdicts.get(key);
+    const known = this.ledger.verdicts.get(key);
     if (known && known.until > performance.now()) return known.destination;
     const destination = Promise.all([
       known?.destination,
@@ -104,11 +111,11 @@ export class HookedPackets implements PacketConn {
       },
       (error) => {
         // A refusal stands for a while. After a failure, the next datagram tries again.
-        if (error.code !== 'EBLOCKED') this.verdicts.delete(key);
+        if (error.code !== 'EBLOCKED') this.ledger.verdicts.delete(key);
         return this.report(error);
       },
     );
-    this.verdicts.set(key, { destination, until: performance.now() + VERDICT_MS });
+    this.ledger.verdicts.set(key, { destination, until: performance.now() + VERDICT_MS });
     return destination;
   }
 
@@ -141,7 +148,7 @@ export class HookedPackets implements PacketConn {
     const leg = createDirect(NO_NAMES).openPackets({});
     leg.attach({
       onPacket: (bytes, from) => {
-        if (this.contacted.has(from.host)) this.receive(bytes, standsFor ?? addressOf(from));
+        if (this.ledger.contacted.has(from.host)) this.receive(bytes, standsFor ?? addressOf(from));
       },
       onClose: (error) => {
         legs.delete(key);
