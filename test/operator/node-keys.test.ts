@@ -188,9 +188,10 @@ test('an addition brings inbounds and rules, and one that is refused changes not
     await expect(node.reload(addition)).rejects.toMatchObject({ path });
   }
   await expectEchoes(await socks5Connect(node.engine.address('local'), await tcpEcho()));
+  await expectEchoes(peer);
 
   await node.reload({ rules: [{ key: [key.id], use: 'block' }] });
-  await expectEchoes(peer);
+  await expect(peer.read(1)).rejects.toThrow('after 0 of 1 bytes');
   await expect(holder.echoing()).rejects.toThrow('after 0 of 4 bytes');
   expect(node.log.lines.filter(({ level }) => level === 'warn')).toEqual([]);
 });
