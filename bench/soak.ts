@@ -16,6 +16,8 @@ import { cpuSeconds } from './usage.ts';
 const SHARE_OF_A_CORE = 0.22;
 const WARM_UP = 0.2;
 const SAMPLES = 24;
+/** A page for each connection and UDP session with a 2022 method, of which a round has fewer than 16. */
+const STAMPED_BYTES_IN_A_ROUND = 16 * 4096;
 
 const { values: flags } = parseArgs({
   options: {
@@ -28,10 +30,11 @@ const totalMs = Number(flags.minutes) * 60_000;
 if (!(totalMs > 0 && totalMs < Infinity)) throw new Error('--minutes takes a number above 0');
 requireNamespace();
 
-function sharedBytes(value) {
-  if (value instanceof SharedArrayBuffer) return value.byteLength;
-  if (typeof value !== 'object' || ArrayBuffer.isView(value)) return 0;
-  return Object.values(value).reduce((sum, each) => sum + sharedBytes(each), 0);
+/** The replay tables have a fixed size, but their pages become resident only as they are first written. */
+function replayBytes(rounds) {
+  const { history, datagramSalts, stampedSalts, windows } = Replays.allocate();
+  const stamped = Math.min(stampedSalts.byteLength + windows.byteLength, rounds * STAMPED_BYTES_IN_A_ROUND);
+  return history.byteLength + datagramSalts.byteLength + stamped;
 }
 
 async function soak(programs) {
@@ -59,33 +62,41 @@ async function soak(programs) {
     console.error(`${Math.round(elapsedMs() / 1000)} s, round ${rounds}: live and resident MiB ${sizes.join('  ')}`);
   }
   const handles = () => programs.map((program) => program.handles());
+  /** Once they have stood still for longer than a UDP mapping lasts. */
+  async function handlesAtRest() {
+    let [last, since] = ['', 0];
+    await traffic.until('the processes come to rest', () => {
+      const now = JSON.stringify(handles());
+      if (now !== last) [last, since] = [now, performance.now()];
+      return performance.now() - since > 2 * UDP_TIMEOUT_MS;
+    });
+    return JSON.parse(last);
+  }
 
   await runUntil(WARM_UP * totalMs);
-  // Until the UDP mappings have timed out.
-  await sleep(1.5 * UDP_TIMEOUT_MS);
-  const before = handles();
+  const before = await handlesAtRest();
   await sample();
   do {
     await runUntil(Math.min(totalMs, elapsedMs() + ((1 - WARM_UP) * totalMs) / SAMPLES));
     await sample();
   } while (elapsedMs() < totalMs);
 
-  let after;
   const isBack = (now, at) => now.descriptors <= before[at].descriptors && now.threads <= before[at].threads;
-  await traffic.until('all is released', () => (after = handles()).every(isBack)).catch(() => {});
+  await traffic.until('all is released', () => handles().every(isBack)).catch(() => {});
+  const after = handles();
   for (const stream of lasting.values()) await stream.exchange(1, 1);
 
-  const tableBytes = sharedBytes(Replays.allocate());
+  const tableBytes = replayBytes(rounds);
   const rows = programs.flatMap(({ name, workers }, at) =>
     judge({ name, workers, tableBytes, memory: memory[at], before: before[at], after: after[at] }),
   );
-  const { streams, bytes, datagrams, resent } = traffic.counts;
+  const { streams, bytes, datagrams, lost } = traffic.counts;
   const failed = rows.filter(({ isFlat }) => !isFlat).map(({ cells }) => cells[0]);
-  if (resent > 50 + datagrams / 100) failed.push('lost datagrams');
+  if (lost > 50 + datagrams / 50) failed.push('lost datagrams');
   const report = [
     `${figure(elapsedMs() / 60_000)} minutes with seed ${flags.seed} on ${cpus().length} cores of ${cpus()[0].model.trim()},` +
       ` Node.js ${process.versions.node}, using ${Math.round((100 * cpuMs()) / elapsedMs())}% of one core.`,
-    `Verified: ${streams} streams with ${figure(bytes / 1e6)} MB, and ${datagrams} datagrams, ${resent} of them sent again.`,
+    `Verified: ${streams} streams with ${figure(bytes / 1e6)} MB, and ${datagrams} datagrams, ${lost} of them lost.`,
     `Meanwhile: ${counts.reloads} reloads, ${counts.revocations} revocations and ${counts.resets} resets.`,
     '',
     table([['What', 'Early', 'Late', 'May grow by'], ...rows.map(({ cells }) => cells)]),

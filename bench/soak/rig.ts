@@ -44,7 +44,10 @@ function start(name, workers, args, traffic) {
       await traffic.until(`each thread of the ${name} reports its memory`, () => seen.live.length === workers);
       return { live: seen.live.reduce((sum, bytes) => sum + bytes), resident: 1024 * residentKiB(child.pid) };
     },
-    stop: () => (child.kill('SIGKILL'), closed),
+    stop() {
+      child.kill('SIGKILL');
+      return closed;
+    },
   };
 }
 
@@ -83,11 +86,11 @@ export async function startRig(traffic, started) {
   const modern = await api('POST', '/keys', { method: '2022-blake3-aes-256-gcm' });
   const outbounds = {
     plain: { link: key },
-    ss2022: { link: modern.link },
+    ss2022: { link: modern.accessUrl },
     mux: { link: key, mux: { sessions: 1 } },
-    pad: { link: modern.link, shape: 'pad' },
+    pad: { link: modern.accessUrl, shape: 'pad' },
     constant: { link: key, shape: 'constant:2mbit' },
-    adaptive: { link: key, shape: 'adaptive' },
+    adaptive: { link: modern.accessUrl, shape: 'adaptive', datagramShape: 'constant:500kbit' },
     websocket: { link: links.websocket },
     tls: { link: links.tls, mux: { sessions: 1 } },
     http2: { link: links.http2, mux: { sessions: 1 } },

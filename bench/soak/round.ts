@@ -45,7 +45,7 @@ async function route(soak, entry, number) {
 }
 
 async function guest({ traffic, rig, counts }, number) {
-  const { id, link } = await rig.api('POST', '/keys', { dataLimit: { bytes: 1e9, period: 'total' } });
+  const { id, accessUrl: link } = await rig.api('POST', '/keys', { dataLimit: { bytes: 1e9, period: 'total' } });
   await rig.setGuest({ link, ...GUEST_OPTIONS[number % GUEST_OPTIONS.length] });
   const [stream, flow] = [await traffic.stream(rig.entries.guest), traffic.flow(rig.entries.guest)];
   await Promise.all([stream.exchange(10_000, 10_000), flow.roundTrips([100, 1000])]);

@@ -7,7 +7,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { nextAddress, TARGET } from '../../test/peers/process.ts';
 
 const STALL_MS = 60_000;
-const RESEND_MS = 2000;
+const RESEND_MS = 3000;
+/** A reply that comes within this of its flow's end was slow, and not lost. */
+const LINGER_MS = 20_000;
 const ID_BYTES = 4;
 
 /** Endless bytes that depend on `name` alone. */
@@ -20,7 +22,7 @@ const idBytes = (id) => Buffer.from(Uint32Array.of(id).buffer);
 
 export class Traffic {
   readonly address = { host: TARGET.ipv4, port: nextAddress().port };
-  readonly counts = { streams: 0, bytes: 0, datagrams: 0, resent: 0 };
+  readonly counts = { streams: 0, bytes: 0, datagrams: 0, lost: 0 };
   #seed;
   #failure;
   #lastId = 0;
@@ -60,7 +62,7 @@ export class Traffic {
     const id = ++this.#lastId;
     const name = `stream ${id} by ${entry.name}`;
     const near = this.#end(name, 'up', 'down', net.connect({ ...entry, noDelay: true }));
-    let far;
+    let far = null;
     this.#expected.set(id, (socket) => {
       this.#expected.delete(id);
       far = this.#end(name, 'down', 'up', socket);
@@ -106,25 +108,33 @@ export class Traffic {
       const number = checked('up', bytes);
       return number === undefined ? undefined : datagram('down', number, lengths[number]);
     });
-    const socket = dgram.createSocket('udp4', (bytes) => awaited.delete(checked('down', bytes)));
-    const send = (number) => socket.send(datagram('up', number, lengths[number]), entry.port, entry.host);
+    let unanswered = 0;
+    const socket = dgram.createSocket('udp4', (bytes) => {
+      unanswered--;
+      awaited.delete(checked('down', bytes));
+    });
+    const send = (number) => {
+      unanswered++;
+      this.counts.datagrams++;
+      socket.send(datagram('up', number, lengths[number]), entry.port, entry.host);
+    };
     return {
       roundTrips: async (sizes) => {
         for (const size of sizes) awaited.add(lengths.push(size) - 1);
         awaited.forEach(send);
-        this.counts.datagrams += sizes.length;
-        const resend = setInterval(() => {
-          this.counts.resent += awaited.size;
-          awaited.forEach(send);
-        }, RESEND_MS);
+        const resend = setInterval(() => awaited.forEach(send), RESEND_MS);
         await this.until(`${name} is answered`, () => awaited.size === 0).finally(() => clearInterval(resend));
       },
       /** Sends a datagram that must not arrive, now or later. */
       sendInVain: () => socket.send(idBytes(0), entry.port, entry.host),
       close: () => {
-        // A copy that was sent again may still be on its way.
         setTimeout(() => this.#expected.delete(id), STALL_MS).unref();
-        socket.close();
+        setTimeout(() => {
+          if (unanswered < 0) this.fail(`a datagram of ${name} was repeated`);
+          if (unanswered > 0) console.error(`${name} lost ${unanswered} datagrams`);
+          this.counts.lost += unanswered;
+          socket.close();
+        }, LINGER_MS);
       },
     };
   }

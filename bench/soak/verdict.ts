@@ -10,8 +10,7 @@ const RESIDENT_BYTES = 32 * MIB;
 const mib = (bytes) => figure(bytes / MIB);
 
 /**
- * `memory` has a `{live, resident}` for each sample since the warm-up. `tableBytes` is the whole size of the fixed
- * tables, whose pages become resident only as they are first written.
+ * `memory` has a `{live, resident}` for each sample since the warm-up. `tableBytes` is what bounded tables may have gained.
  */
 export function judge({ name, workers, memory, tableBytes, before, after }) {
   const third = Math.ceil(memory.length / 3);

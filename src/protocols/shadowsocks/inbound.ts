@@ -26,6 +26,8 @@ import { isSessionTarget } from './session-target.ts';
 import { isTimely } from './timestamp.ts';
 import { unencryptedServer } from './unencrypted.ts';
 
+const LOAD_AGAIN_MS = 10_000;
+
 /** What an inbound's options say about sessions. */
 export interface SessionTerms extends Pick<ShadowsocksInboundOptions, 'sessions' | 'maxShapeRate'> {
   readonly keys: readonly { readonly id: string; readonly maxShapeRate?: string }[];
@@ -176,8 +178,9 @@ class Server {
         accept(kept);
       })
       .catch((error) => {
-        if (this.links !== 'loading') this.context.counters.add('udp.malformed');
-        else this.context.log.error('cannot load what serves datagram links', { cause: codeOf(error) });
+        if (this.links !== 'loading') return this.context.counters.add('udp.malformed');
+        this.context.log.error('cannot load what serves datagram links', { cause: codeOf(error) });
+        setTimeout(() => (this.links = undefined), LOAD_AGAIN_MS).unref();
       });
   }
 
