@@ -9,7 +9,8 @@ import type { AgentOptions, Dialer, TlsOptions } from './types.ts';
 
 type Connect = Dialer['connect'];
 
-const AGENT_OPTIONS = ['keepAlive', 'maxSockets', 'maxFreeSockets', 'timeout'];
+/** Not `maxSockets`: Node counts a socket only once it has been dialled, so a burst would pass the limit. */
+const AGENT_OPTIONS = ['keepAlive', 'timeout'];
 export const TLS_OPTIONS = ['ca', 'cert', 'key'];
 
 /** Gives `duplex` what HTTP clients expect of a socket. */

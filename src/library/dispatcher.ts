@@ -1,4 +1,4 @@
-// The global `fetch` over a dialer. Node does not export its own undici, and ours takes the handlers of 6, 7 and 8.
+// The global `fetch` over a dialer. Node does not export its own undici, and ours takes the handlers of 6 and of 7.
 import { once } from 'node:events';
 import { createRequire } from 'node:module';
 import type { Duplex } from 'node:stream';

@@ -9,14 +9,17 @@ import { NetError } from '../net/errors.ts';
 import type { Stream } from '../net/stream.ts';
 import { withCode } from './errors.ts';
 
+/** The second is what `pipeline` makes of a connection that was cut. */
+const NETWORK_CODE = /^E(?!RR_)|^ERR_STREAM_PREMATURE_CLOSE$/;
+
 /** Gives the error to fail a connection with. */
 export type Blame = (thrown: unknown) => Error;
 
-/** An error with a code is about the network, as elsewhere in the engine. Any other is a fault, and is logged. */
+/** An error that is not about the network is a fault, and is logged. */
 export function blamer(log: Log, type: string): Blame {
   const report = throttled(log.error);
   return (thrown) => {
-    if (!/^E(?!RR_)/.test(codeOf(thrown) ?? '')) report('an extension failed', { type, cause: messageOf(thrown) });
+    if (!NETWORK_CODE.test(codeOf(thrown) ?? '')) report('an extension failed', { type, cause: messageOf(thrown) });
     return withCode('EEXTENSION', thrown);
   };
 }

@@ -91,8 +91,7 @@ export interface DialerOptions {
   readonly allowPlugins?: readonly string[];
 }
 
-export interface AgentOptions
-  extends Pick<HttpsAgentOptions, 'keepAlive' | 'maxSockets' | 'maxFreeSockets' | 'timeout'> {}
+export interface AgentOptions extends Pick<HttpsAgentOptions, 'keepAlive' | 'timeout'> {}
 
 /** Whom to trust in place of Node's authorities, and a certificate of one's own. */
 export interface TlsOptions extends Pick<HttpsAgentOptions, 'ca' | 'cert' | 'key'> {}

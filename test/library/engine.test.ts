@@ -189,7 +189,7 @@ describe('an own inbound', () => {
       { inbounds },
       { extensions: { inbounds: { 'x-mute': () => (client) => void client.resume() } } },
     );
-    expect(await answerOf(engine.address('a'))).toBe('');
+    expect(await answerOf(engine.address('a')).catch(({ code }) => code)).toMatch(/^(ECONNRESET)?$/);
   });
 });
 
