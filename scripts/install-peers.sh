@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the programs that the interop suite, the recorder and the benchmark run. What is there already is left alone.
-# Usage: install-peers.sh [debian] [blinksocks] [outline] [postgres] [rust]     (default: all)
+# Usage: install-peers.sh [debian] [blinksocks] [clang] [outline] [postgres] [rust]     (default: all)
 set -euo pipefail
 
 cache=${WINNOW_PEERS:-$HOME/.cache/winnow-peers}
@@ -87,11 +87,19 @@ install_blinksocks() {
   ln -sf "$folder/node_modules/.bin/blinksocks" "$cache/bin/blinksocks"
 }
 
-(($# > 0)) || set -- debian postgres outline rust blinksocks
+# For npm run fuzz. The sanitizers' package is named after clang's version.
+install_clang() {
+  if [[ -f $(clang -print-runtime-dir 2>/dev/null)/libclang_rt.fuzzer-$(uname -m).a && $(clang -print-file-name=libcrypto.a) == /* ]]; then return; fi
+  need apt-get clang
+  apt_as_root update
+  apt_as_root install clang libssl-dev "libclang-rt-$(apt-cache depends clang | grep -Pom1 'clang-\K[0-9]+')-dev"
+}
+
+(($# > 0)) || set -- debian clang postgres outline rust blinksocks
 for group; do
   case $group in
-    debian | blinksocks | outline | postgres | rust) "install_$group" ;;
-    *) echo "install-peers: unknown group \"$group\": use debian, blinksocks, outline, postgres or rust" >&2; exit 2 ;;
+    debian | blinksocks | clang | outline | postgres | rust) "install_$group" ;;
+    *) echo "install-peers: unknown group \"$group\": use debian, blinksocks, clang, outline, postgres or rust" >&2; exit 2 ;;
   esac
   echo "install-peers: $group is ready"
 done
