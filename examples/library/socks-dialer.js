@@ -7,7 +7,7 @@ import { createDialer } from 'winnow-proxy';
 import { createSocksServer } from 'winnow-proxy/socks';
 
 // These two stand for a site and for the link's server, which alone knows the site's name.
-const site = createServer((socket) => socket.end('hello')).listen(0, '127.0.0.1');
+const site = createServer((socket) => socket.on('error', () => {}).end('hello')).listen(0, '127.0.0.1');
 await once(site, 'listening');
 const remote = createSocksServer({ resolve: () => ['127.0.0.1'], allowPrivate: true });
 const link = `socks5://127.0.0.1:${(await remote.listen()).port}`;

@@ -5,7 +5,7 @@ import { connect, createServer } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { createSocksServer } from 'winnow-proxy/socks';
 
-const wiki = createServer((socket) => socket.end('the wiki')).listen(0, '127.0.0.1');
+const wiki = createServer((socket) => socket.on('error', () => {}).end('the wiki')).listen(0, '127.0.0.1');
 await once(wiki, 'listening');
 
 const server = createSocksServer({

@@ -6,7 +6,7 @@ import { Transform } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createSocksServer } from 'winnow-proxy/socks';
 
-const target = createServer((socket) => socket.end('hello')).listen(0, '127.0.0.1');
+const target = createServer((socket) => socket.on('error', () => {}).end('hello')).listen(0, '127.0.0.1');
 await once(target, 'listening');
 
 let downloaded = 0;
