@@ -28,7 +28,7 @@ const UNTABLED_ROUTES = [
 /** Not those that winnow only hands on to a child process. */
 const PUBLIC_VARIABLE = /^(WINNOW_|XDG_|NO_COLOR$|NODE_EXTRA_CA_CERTS$)/;
 
-function commandLines({ path, arguments: named, flags }: CommandEntry): string[] {
+export function commandLines({ path, arguments: named, flags }: CommandEntry): string[] {
   const withChoices = (line: string, choices: readonly string[] = []): string[] => [
     line,
     ...choices.map((choice) => `${line} = ${choice}`),

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { cliReference } from '../../scripts/docs/cli-reference.ts';
 import { configReference } from '../../scripts/docs/config-reference.ts';
 import { grownReport, readReport, without } from '../../scripts/docs/report.ts';
-import { currentSurface } from '../../scripts/docs/surface.ts';
+import { commandLines, currentSurface } from '../../scripts/docs/surface.ts';
 import { readCatalog } from '../../src/cli/catalog.ts';
 import { jsonSchema } from '../../src/config/json-schema.ts';
 import { tempFolder } from '../helpers/net.ts';
@@ -21,10 +21,10 @@ test('the report has all of the surface; `npm run docs` adds to it', () => {
 });
 
 test('a flag that was removed is still missed after the report is written again', () => {
-  const trimmed = (command) => ({ ...command, flags: command.flags.filter(({ names }) => names[0] !== '--mux') });
-  const smaller = currentSurface({ ...catalog, commands: catalog.commands.map(trimmed) });
+  const connect = catalog.commands.find(({ name }) => name === 'connect');
+  const smaller = commandLines({ ...connect, flags: connect.flags.filter(({ names }) => names[0] !== '--mux') });
   const file = join(tempFolder(), 'surface.txt');
-  writeFileSync(file, grownReport(current, smaller));
+  writeFileSync(file, grownReport(commandLines(connect), smaller));
   expect(without(readReport(file), smaller)).toEqual(['flag winnow connect --mux']);
 });
 
