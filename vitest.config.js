@@ -1,5 +1,12 @@
+import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import { corePath, ensureCore } from './native/build.js';
+import { withSharedWorkers } from './test/helpers/sharing.js';
+
+// The suites start a thousand processes. None needs this machine's authorities, which take longer to read than Node.js
+// takes to start, and Node.js 22 and later can keep what they compile.
+delete process.env.NODE_EXTRA_CA_CERTS;
+process.env.NODE_COMPILE_CACHE ??= fileURLToPath(new URL('node_modules/.cache/node', import.meta.url));
 
 const hasCore = ensureCore();
 if (!hasCore && process.env.CI) throw new Error(`${corePath} is missing, and CI must test both data paths`);
@@ -29,13 +36,16 @@ const ABOVE_THE_DATA_PATH = [
   'test/{examples,fetch,groups,loops,plugins,routing,shape-fit}.test.ts',
 ];
 
+/** CI gives each file a process of its own: there, certainty is worth more than time. */
+const sharesWorkers = process.env.npm_lifecycle_event === 'test' && !process.env.CI;
+
 export default defineConfig({
   test: {
-    maxWorkers: 3,
+    maxWorkers: process.env.CI ? 3 : 4,
     reporters,
     projects: projects({
       onBothPaths: { include: ['src/**/*.test.ts', 'test/*.test.ts'], exclude: ABOVE_THE_DATA_PATH },
       once: { include: [...ABOVE_THE_DATA_PATH, 'test/*/**/*.test.ts'], exclude: ['test/{interop,package}/**'] },
-    }),
+    }).flatMap((one) => (sharesWorkers ? withSharedWorkers(one) : one)),
   },
 });

@@ -76,7 +76,7 @@ export function watch(socket) {
     while (!ready() && peer.state === 'open') await new Promise((done) => (wake = done));
   };
   const take = (length) => {
-    const all = Buffer.concat(chunks);
+    const all = chunks.length === 1 ? chunks[0] : Buffer.concat(chunks);
     chunks = [all.subarray(length)];
     size -= length;
     return all.subarray(0, length);
