@@ -97,3 +97,8 @@ test('any text gives a tree or a placed error', () => {
   });
   fc.assert(property, { seed: 4, numRuns: 1000 });
 });
+
+test('a long word that is no UCI, as a dynamic key may send, is not searched once for each letter', () => {
+  const line = `config ${'a'.repeat(1_000_000)}`;
+  expect([line, `${line}:`, `${line}# a: b`].map(startsAsUci)).toEqual([true, false, true]);
+});

@@ -10,7 +10,8 @@ const NAME = /^\w+$/;
 
 export function startsAsUci(text: string): boolean {
   const first = /^[^\S\n]*([^\s#].*)/m.exec(text)?.[1] ?? '';
-  return /^(package|config|[pc])[ \t]+['"]?[\w-]+['"]?([ \t;#][^:]*|[ \t;]?.*#.*)?$/.test(first);
+  // Without the lookahead, each shorter name would be tried against the whole line.
+  return /^(package|config|[pc])[ \t]+['"]?[\w-]+(?![\w-])['"]?([ \t;#][^:]*|[ \t;]?.*#.*)?$/.test(first);
 }
 
 export function isUci(tree: Node): boolean {
