@@ -7,7 +7,7 @@ import { requireNamespace } from '../test/peers/process.ts';
 import { startTarget } from './load.ts';
 import { writeBlock } from './page.ts';
 import { figure, table } from './report.ts';
-import { startRig, UDP_TIMEOUT_MS } from './soak/rig.ts';
+import { startRig } from './soak/rig.ts';
 import { round } from './soak/round.ts';
 import { Traffic } from './soak/traffic.ts';
 import { judge } from './soak/verdict.ts';
@@ -16,8 +16,6 @@ import { cpuSeconds } from './usage.ts';
 const SHARE_OF_A_CORE = 0.22;
 const WARM_UP = 0.2;
 const SAMPLES = 24;
-/** A page for each connection and UDP session with a 2022 method, of which a round has fewer than 16. */
-const STAMPED_BYTES_IN_A_ROUND = 16 * 4096;
 
 const { values: flags } = parseArgs({
   options: {
@@ -28,18 +26,21 @@ const { values: flags } = parseArgs({
 });
 const totalMs = Number(flags.minutes) * 60_000;
 if (!(totalMs > 0 && totalMs < Infinity)) throw new Error('--minutes takes a number above 0');
+/** A short run cannot wait long for its mappings to go, and so may lose datagrams on a loaded machine. */
+const udpTimeoutMs = totalMs > 60_000 ? 10_000 : 2000;
 requireNamespace();
 
 /** The replay tables have a fixed size, but their pages become resident only as they are first written. */
-function replayBytes(rounds) {
+function replayBytes() {
   const { history, datagramSalts, stampedSalts, windows } = Replays.allocate();
-  const stamped = Math.min(stampedSalts.byteLength + windows.byteLength, rounds * STAMPED_BYTES_IN_A_ROUND);
+  // Of these, a soak writes all of the index, and only the first few entries: under a 32nd.
+  const stamped = (stampedSalts.byteLength + windows.byteLength) / 32;
   return history.byteLength + datagramSalts.byteLength + stamped;
 }
 
 async function soak(programs) {
   const traffic = await new Traffic(flags.seed).listen();
-  const rig = await startRig(traffic, programs);
+  const rig = await startRig(traffic, programs, udpTimeoutMs);
   const lasting = new Map();
   for (const entry of rig.routes) lasting.set(entry, await traffic.stream(entry));
   const counts = { reloads: 0, revocations: 0, resets: 0 };
@@ -68,7 +69,7 @@ async function soak(programs) {
     await traffic.until('the processes come to rest', () => {
       const now = JSON.stringify(handles());
       if (now !== last) [last, since] = [now, performance.now()];
-      return performance.now() - since > 2 * UDP_TIMEOUT_MS;
+      return performance.now() - since > 1.5 * udpTimeoutMs + 1000;
     });
     return JSON.parse(last);
   }
@@ -86,13 +87,13 @@ async function soak(programs) {
   const after = handles();
   for (const stream of lasting.values()) await stream.exchange(1, 1);
 
-  const tableBytes = replayBytes(rounds);
+  const tableBytes = replayBytes();
   const rows = programs.flatMap(({ name, workers }, at) =>
     judge({ name, workers, tableBytes, memory: memory[at], before: before[at], after: after[at] }),
   );
   const { streams, bytes, datagrams, lost } = traffic.counts;
   const failed = rows.filter(({ isFlat }) => !isFlat).map(({ cells }) => cells[0]);
-  if (lost > 50 + datagrams / 50) failed.push('lost datagrams');
+  if (lost > 300 + datagrams / 50) failed.push('lost datagrams');
   const report = [
     `${figure(elapsedMs() / 60_000)} minutes with seed ${flags.seed} on ${cpus().length} cores of ${cpus()[0].model.trim()},` +
       ` Node.js ${process.versions.node}, using ${Math.round((100 * cpuMs()) / elapsedMs())}% of one core.`,

@@ -13,7 +13,6 @@ const WINNOW = fileURLToPath(new URL('../../bin/winnow.js', import.meta.url));
 const PROBE = new URL('probe.js', import.meta.url).href;
 const KEPT_LINES = 15;
 const SERVER_WORKERS = process.env.WINNOW_DATA_PATH === 'portable' ? 1 : 2;
-export const UDP_TIMEOUT_MS = 2000;
 
 const text = ({ host, port }) => `${host}:${port}`;
 
@@ -52,12 +51,12 @@ function start(name, workers, args, traffic) {
 }
 
 /** `started` gets each process as it starts, so that it can be stopped whatever fails later. */
-export async function startRig(traffic, started) {
+export async function startRig(traffic, started, udpTimeoutMs) {
   const folder = mkdtempSync(join(tmpdir(), 'winnow-soak-'));
   process.once('exit', () => rmSync(folder, { recursive: true, force: true }));
   function save(name, config) {
     const path = join(folder, `${name}.json`);
-    writeFileSync(`${path}.new`, JSON.stringify({ udp: { timeout: `${UDP_TIMEOUT_MS}ms` }, ...config }));
+    writeFileSync(`${path}.new`, JSON.stringify({ udp: { timeout: `${udpTimeoutMs}ms` }, ...config }));
     renameSync(`${path}.new`, path);
     return path;
   }

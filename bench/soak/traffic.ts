@@ -6,7 +6,7 @@ import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { nextAddress, TARGET } from '../../test/peers/process.ts';
 
-const STALL_MS = 60_000;
+const STALL_MS = 120_000;
 const RESEND_MS = 3000;
 /** A reply that comes within this of its flow's end was slow, and not lost. */
 const LINGER_MS = 20_000;

@@ -1,7 +1,7 @@
 // What the engines of one process have in common: the replay filters, and the counts behind every limit.
 import { join } from 'node:path';
 import { accountOf, asAccount } from '../base/account.ts';
-import { UsageError } from '../base/errors.ts';
+import { codeOf, messageOf, UsageError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { SaltJournal } from '../crypto/salt-journal.ts';
 import { type FleetSalts, HISTORY_SALTS, type ReplayMemory, Replays } from '../protocols/shadowsocks/replays.ts';
@@ -39,7 +39,11 @@ export interface Shared {
 }
 
 export async function openJournal(stateFolder: string | undefined, log: Log): Promise<SaltJournal | undefined> {
-  return stateFolder ? SaltJournal.open(join(stateFolder, HISTORY_FILE), HISTORY_SALTS, log) : undefined;
+  if (!stateFolder) return undefined;
+  const path = join(stateFolder, HISTORY_FILE);
+  return SaltJournal.open(path, HISTORY_SALTS, log).catch((error) => {
+    throw new Error(`cannot use ${path} (${codeOf(error) ?? messageOf(error)}): check its permissions and the disk`);
+  });
 }
 
 /** Each engine's `usage` is then that of all. Worker 0 takes the usage of live keys for all, and gets `changeKeys` first. */

@@ -43,7 +43,7 @@ async function refusedSource(headers = {}, options = {}) {
     now++;
     return { cause, minutes };
   }
-  return { fail, requests };
+  return { fail, requests, setBack: (ms) => (now -= ms) };
 }
 
 test('each failure is followed by a longer rest, up to six hours', async () => {
@@ -51,6 +51,13 @@ test('each failure is followed by a longer rest, up to six hours', async () => {
   for (const minutes of [1, 4, 16, 64, 256, 360, 360]) {
     expect(await fail()).toEqual({ minutes, cause: 'the authority says: too many' });
   }
+});
+
+test('a rest ends when the clock is set back to before it', async () => {
+  const { fail, setBack } = await refusedSource();
+  await fail();
+  setBack(365 * 1440 * MINUTE_MS);
+  expect((await fail()).minutes).toBe(4);
 });
 
 test('the rest is as long as the authority asks', async () => {
