@@ -7,6 +7,8 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { buffer, text } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
+// Loaded here, so that the first test does not pay for it.
+import '../../src/library/dialer.ts';
 import { createDialer } from '../../src/library/index.ts';
 import { decodeLink, encodeLink } from '../../src/library/links.ts';
 import { signBundle, signPackage, verifyBundle, verifyPackage } from '../../src/library/packages.ts';

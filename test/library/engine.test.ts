@@ -2,6 +2,8 @@ import { readdirSync } from 'node:fs';
 import { Duplex, PassThrough } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
+// Loaded here, so that the first test does not pay for it.
+import '../../src/library/engine.ts';
 import { startEngine } from '../../src/library/index.ts';
 import { formatAddress } from '../../src/net/address.ts';
 import {
