@@ -153,3 +153,9 @@ test('a wrong folder and a damaged file are errors that say where', async () => 
   expect(error).toMatch(/shadowbox_config.json:2:\d+: not valid JSON/);
   expect(error).not.toContain('hunter2');
 });
+
+test('a map where a number or a name belongs costs only its key, even one that cannot be made text', async () => {
+  const odd = { toString: 0 };
+  const { contents, leftOut } = await read(install([keyOf('0'), keyOf('1', { port: odd, name: odd })]).folder);
+  expect([contents.keys.length, leftOut.map(({ id }) => id)]).toEqual([1, ['1']]);
+});

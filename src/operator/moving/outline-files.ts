@@ -19,7 +19,9 @@ const MAX_FILE_BYTES = 64 * 1024 * 1024;
 const LEAST_PREFIX_LENGTH = 16;
 
 /** Bots and scripts have written numbers as text. */
-const whole = z.preprocess((value) => (/^\d+$/.test(`${value}`) ? Number(value) : value), z.int().min(0));
+const asNumber = (value: unknown): unknown =>
+  typeof value === 'string' && /^\d+$/.test(value) ? Number(value) : value;
+const whole = z.preprocess(asNumber, z.int().min(0));
 const port = whole.pipe(z.int().min(1).max(0xffff));
 const text = z.union([z.string(), z.int().transform(String)]);
 const limit = z.object({ bytes: whole }).transform(({ bytes }) => ({ bytes, period: 'rolling' as const }));

@@ -20,7 +20,9 @@ export interface LeftOut {
 
 function labelOf(entry: unknown): { id: string; name: string } {
   const { id, name } = Object(entry);
-  return { id: String(id ?? '').slice(0, MAX_NAME_LENGTH), name: String(name ?? '').slice(0, MAX_NAME_LENGTH) };
+  const shown = (value: unknown): string =>
+    typeof value === 'object' ? '' : String(value ?? '').slice(0, MAX_NAME_LENGTH);
+  return { id: shown(id), name: shown(name) };
 }
 
 function settingsOf({ server, api, certificate }: OutlineFiles, fresh: Settings, notes: string[]): Settings {
