@@ -47,6 +47,7 @@ export async function runCase(target: Target, input: Buffer, key: string): Promi
 }
 
 export async function campaign(target: Target, { seed, seconds, findingsFolder }) {
+  watchdog.postMessage({ path: join(findingsFolder, `${target.name}.seeds`), input: '' });
   const given = typeof target.seeds === 'function' ? await target.seeds() : target.seeds;
   const seeds = given.map((each) => Buffer.from(each));
   const findings = new Map<string, string>();

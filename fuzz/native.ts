@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 
 const HARNESS = fileURLToPath(new URL('native', import.meta.url));
 const CORE = fileURLToPath(new URL('../native', import.meta.url));
-const SHORT_RUNS = 20_000;
+const SHORT_RUNS = 50_000;
 const SHORT_ROUNDS = 20;
 const ROUNDS_A_SECOND = 50;
 

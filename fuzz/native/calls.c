@@ -22,7 +22,10 @@ static uint32_t take(int width) {
 
 static int32_t take_number(void) {
   static const int32_t EDGES[] = {0, 1, 4, 6, 12, 15, 16, 17, 20, 24, 32, 33, 36, 60, 64, 65, 0x3fff, 0xffff, 0x10000, 0x20000};
-  uint32_t kind = take(1) % 32;
+  static const int32_t STEPS[] = {-1, -1, 0, 1, -17, -16, -15, 15, 16, 17, 33, 34};
+  uint32_t kind = take(1) % 44;
+  // A bound is most often wrong by one, against the length of another argument.
+  if (kind >= 32) return block_count ? (int32_t)blocks[take(1) % block_count].length + STEPS[kind - 32] : 0;
   return kind < 20 ? EDGES[kind] : kind < 26 ? take(1) : kind < 29 ? take(2) % 2048 : kind < 30 ? -take(1) : take(4);
 }
 

@@ -10,6 +10,8 @@ import { verifyBundle } from '../../src/crypto/bundle.ts';
 import { SaltJournal } from '../../src/crypto/salt-journal.ts';
 import { readPackage, writePackage } from '../../src/crypto/signed-package.ts';
 import { readBackup } from '../../src/operator/moving/backup.ts';
+import { readOutlineFiles } from '../../src/operator/moving/outline-files.ts';
+import { fromOutline } from '../../src/operator/moving/outline-state.ts';
 import { FakeJournal } from '../../src/routing/dns/fake-journal.ts';
 import { parseHosts } from '../../src/routing/dns/hosts.ts';
 import { Ledger } from '../../src/routing/limits/usage.ts';
@@ -82,6 +84,14 @@ const BACKUP = [
 ];
 const lines = (records) => records.map((record) => `${JSON.stringify(record)}\n`).join('');
 
+const OUTLINE_KEY = { id: '0', name: 'a', password: 'secret', port: 443, dataLimit: { bytes: '1' } };
+
+async function importOutline(input) {
+  saved('shadowbox_config.json', input);
+  saved('shadowbox_server_config.json', input);
+  return fromOutline(await readOutlineFiles(scratchFolder), SETTINGS).contents.keys.length;
+}
+
 async function openReplays(input) {
   let isDamaged = false;
   const log = { ...silentLog, warn: () => (isDamaged = true) };
@@ -123,6 +133,13 @@ export const fileTargets = [
     runs: 200,
     seeds: [lines(BACKUP)],
     run: (input, random) => readBackup(sometimesSpoiled(joined('WINNOWBK\x01\x00', gzipSync(input)), random)),
+  },
+  {
+    name: 'file-outline-state',
+    runs: 200,
+    // Both of its files in one.
+    seeds: [JSON.stringify({ accessKeys: [OUTLINE_KEY], nextId: 1, hostname: 'a.test', portForNewAccessKeys: 443 })],
+    run: importOutline,
   },
   {
     name: 'file-replays',

@@ -5,6 +5,8 @@ import { newState } from '../../src/crypto/state.ts';
 import { encodeAddress } from '../../src/net/address.ts';
 import { writeRequest } from '../../src/protocols/brook/request.ts';
 import { keyState } from '../../src/protocols/brook/sealed.ts';
+// Loaded now, so that it cannot arrive between the two readings of one input.
+import '../../src/protocols/http/plain.ts';
 import { parseSecret } from '../../src/protocols/shadowsocks/secret.ts';
 import { SESSION_TARGET } from '../../src/protocols/shadowsocks/session-target.ts';
 import { sessionState } from '../../src/protocols/shadowsocks/subkeys.ts';

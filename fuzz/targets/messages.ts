@@ -12,6 +12,7 @@ import { encodeAddress, readAddress } from '../../src/net/address.ts';
 import { Framer } from '../../src/protocols/blinksocks/framer.ts';
 import * as blinksocks from '../../src/protocols/blinksocks/mux-frames.ts';
 import * as http from '../../src/protocols/http/codec.ts';
+import { SESSION_TARGET } from '../../src/protocols/shadowsocks/session-target.ts';
 import { FrameReader as SocksFrames } from '../../src/protocols/socks/frames.ts';
 import * as socks4 from '../../src/protocols/socks/socks4.ts';
 import * as socks5 from '../../src/protocols/socks/socks5.ts';
@@ -21,9 +22,11 @@ import { readName } from '../../src/routing/sniff/names.ts';
 import { CellReader } from '../../src/shaping/cells.ts';
 import * as session from '../../src/shaping/frames.ts';
 import { encodeShape, readShape } from '../../src/shaping/hello.ts';
+import { ClientLink } from '../../src/shaping/link/client-link.ts';
 import * as link from '../../src/shaping/link/frames.ts';
 import { parseShape } from '../../src/shaping/shape.ts';
 import { check, hex, joined, messageTarget, readerTarget } from '../target.ts';
+import { vet } from '../world.ts';
 
 const TARGET = { host: 'a.test', port: 443 };
 const DATA = Buffer.from('data');
@@ -70,6 +73,23 @@ const websocketFrames = (role) => [
   ),
   role === 'server' ? hex('0201 61 8000 827f 0000000000000001 62') : hex('0281 01020304 61 8080 01020304'),
 ];
+
+function answerLink(input) {
+  let isHeard = false;
+  const hear = () => (isHeard = true);
+  const client = new ClientLink(
+    {
+      shape: parseShape('constant:1mbit'),
+      server: TARGET,
+      openSocket: () => ({ attach() {}, send: () => true, close() {} }),
+      newCodec: () => ({ seal: (_to, data, out) => out.subarray(0, data.copy(out)) }),
+    },
+    { onWelcome: hear, onDatagram: hear, onEnded: vet },
+  );
+  client.onPacket(input, SESSION_TARGET);
+  client.close();
+  return isHeard;
+}
 
 function ipPackets() {
   const udp = ['10.0.0.1', 'fd00::1'].map((host) =>
@@ -207,6 +227,11 @@ export const messageTargets = [
       const frames = link.readFrames(input).map((frame) => joiner.take(frame));
       return frames.filter((frame) => frame?.type === link.FRAME.datagram && link.readDatagram(frame.body)).length;
     },
+  },
+  {
+    name: 'link-answers',
+    seeds: [...LINK_FRAMES, hex('02 0002 0102 04 0003 000102 05 0005 0400000001')],
+    run: answerLink,
   },
   { name: 'sniff-tls', seeds: [HELLO, joined(...piecesOf(HELLO, { by: 'record' }))], run: sniff },
   { name: 'sniff-http', seeds: [REQUEST], run: sniff },

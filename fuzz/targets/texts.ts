@@ -5,6 +5,9 @@ import { decodeText } from '../../src/base/text.ts';
 import { parseDuration, parseRate, parseSize } from '../../src/base/units.ts';
 import { parsePrefix } from '../../src/carriers/ossh/prefix.ts';
 import { clientFinder } from '../../src/carriers/websocket/forwarded.ts';
+import { readCommandLine } from '../../src/cli/compat/brook/index.ts';
+import { readGetopt } from '../../src/cli/compat/flags.ts';
+import { flagsOf } from '../../src/cli/compat/libev-flags.ts';
 import { expandOutbound } from '../../src/config/links.ts';
 import { parseManagerAddress } from '../../src/config/manager-address.ts';
 import { formatAddress, parseAddress } from '../../src/net/address.ts';
@@ -104,6 +107,12 @@ export const textTargets = [
     'text-address',
     ['a.test:80', '[::ffff:1.2.3.4]:1', '127.0.0.1:65535'],
     roundTrip(parseAddress, formatAddress),
+  ),
+  textTarget('flags-libev', ['-s a.test -p8388 -uv --plugin=a --fast-open -k secret'], (text) =>
+    readGetopt(text.split(' '), flagsOf('server')),
+  ),
+  textTarget('flags-brook', ['--log=console server -l :9999 --password secret'], (text) =>
+    readCommandLine(text.split(' ')),
   ),
   textTarget('text-ip', ['10.0.0.1', '::', 'fd00::1:2', '1:2:3:4:5:6:7:8', '::ffff:1.2.3.4'], readIp),
   textTarget('text-network', ['10.0.0.0/8', 'fc00::/7', '::ffff:10.0.0.0/104', '1:2:3:4:5:6:7::/127'], readNetwork),
