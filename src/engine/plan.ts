@@ -208,7 +208,8 @@ async function planFor(config: Config, parts: Parts, around: Surroundings, scrip
   const ways = new Map<string, Way>();
   for (const name of outbounds.keys()) ways.set(name, await graph.way(name));
   refuseLoops(config, ways);
-  const sites = config.sites && (await (await import('./sites.ts')).buildSites(config, ways, keys, parts));
+  const sites =
+    config.sites && (await (await import('./sites.ts')).buildSites(config, ways, keys, around.policy, parts));
   const lists = await buildLists(config, parts, around);
   const inbounds = Object.entries(config.inbounds ?? {});
   const reachable = [config.default ?? 'direct', ...(config.rules ?? []).flatMap(({ use }) => use ?? [])];

@@ -8,6 +8,7 @@ import { JoinedSite } from '../device/site/site.ts';
 import { parseAddress } from '../net/address.ts';
 import type { Site } from '../net/site.ts';
 import type { Step, Way } from '../routing/steering.ts';
+import type { TargetPolicy } from '../routing/target-policy.ts';
 import { type Keys, keyGroupOf } from './keys.ts';
 import type { Parts } from './parts.ts';
 
@@ -56,6 +57,7 @@ export async function buildSites(
   config: Config,
   ways: ReadonlyMap<string, Way>,
   keys: Keys,
+  policy: TargetPolicy,
   parts: Parts,
 ): Promise<SitePlan> {
   const entries: Entry[] = [];
@@ -77,7 +79,7 @@ export async function buildSites(
     const logFields = { site: name };
     const site = await parts.get(
       { name: `joined site ${name}`, options, dependencies: [device, way], logFields },
-      (context) => new JoinedSite(layout, device, context, way?.joinSite),
+      (context) => new JoinedSite(layout, device, policy, context, way?.joinSite),
     );
     entries.push({ name, options, layout, device });
     if (key === undefined) return;

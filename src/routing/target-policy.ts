@@ -76,7 +76,8 @@ export class TargetPolicy {
     return allowPrivate || (family === 4 ? !SPECIAL.has(host) : this.isPublicIpv6(host));
   }
 
-  private isLocal(host: string): boolean {
+  /** Whether what is sent to `host` may reach a listener of this machine. */
+  isLocal(host: string): boolean {
     const local = this.local();
     return local.has(host) || (host.includes(':') && local.has(unwrap(host)));
   }

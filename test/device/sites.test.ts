@@ -100,6 +100,62 @@ test('takes only packets from the stated networks to the offered ones, whatever 
   expect(messages(client)).not.toContain('only UDP');
 });
 
+/** `rest` is what follows the fixed header, in hex. `unstated` bytes of it lie beyond the length in that header. */
+function sent(to, protocol, rest, { fragment = 0, headerWords = 5, unstated = 0 } = {}) {
+  const isSix = to.includes(':');
+  const fixed = Buffer.alloc(isSix ? 40 : 20);
+  const body = Buffer.from(rest.replaceAll(' ', ''), 'hex');
+  fixed.set([...ipBytes(isSix ? 'fd00:1::5' : '10.1.0.5'), ...ipBytes(to)], isSix ? 8 : 12);
+  fixed[0] = isSix ? 0x60 : 0x40 + headerWords;
+  fixed[isSix ? 6 : 9] = protocol;
+  fixed.writeUInt16BE((isSix ? 0 : 20) + body.length - unstated, isSix ? 4 : 2);
+  if (!isSix) fixed.writeUInt16BE(fragment, 6);
+  return Buffer.concat([fixed, body]);
+}
+
+test('keeps the other site from control ports, and from no other', async () => {
+  const server = await start(office({ local: [...OFFICE.local, '224.0.0.0/24'] }));
+  server.protect(0x1234);
+  const client = await joined(server, { remote: [...OFFICE.local, '224.0.0.0/24'] });
+  const [four, six] = OFFICE.address;
+  const [control, other] = ['0400 1234 00000000', '1234 0050 00000000'];
+  const toPort = (ports) => [
+    sent(four, 6, ports),
+    sent(four, 17, ports),
+    sent('224.0.0.1', 17, ports),
+    sent(four, 6, `01010101 ${ports}`, { headerWords: 6 }),
+    sent(four, 17, ports, { fragment: 0x2000 }),
+    sent(six, 6, ports),
+    sent(six, 0, `2b00 010400000000  3c00 000000000000  1101 010c${'00'.repeat(12)} ${ports}`),
+    sent(six, 44, `3cff 0001 00000001  0600 010400000000 ${ports}`),
+  ];
+  const hidden = [
+    sent(four, 6, '0400', { fragment: 0x2000 }),
+    sent(six, 44, '3c00 0001 00000001'),
+    sent(six, 44, `3c00 0001 00000001  0600 010400000000 ${other}`, { unstated: 8 }),
+  ];
+  const refused = [...toPort(control), ...hidden];
+  const good = [
+    ...toPort(other),
+    sent('10.2.0.5', 6, control),
+    sent('fd00:2::5', 17, control),
+    sent(four, 1, control),
+    sent(four, 17, control, { fragment: 1 }),
+    sent(six, 44, `1100 0008 00000001 ${control}`),
+  ];
+  for (const each of [...refused, ...good]) devices.home.emit(each);
+  await eventually(() => expect(devices.office.written).toEqual(good));
+  expect(server.counters.snapshot()['site.refused']).toBe(refused.length);
+
+  client.protect(80);
+  const [closed, open] = [sent(four, 6, other), sent(four, 6, control)];
+  for (const each of [closed, open]) {
+    each.set([...ipBytes(four), ...ipBytes(HOME.address[0])], 12);
+    devices.office.emit(each);
+  }
+  await eventually(() => expect(devices.home.written).toEqual([open]));
+});
+
 test('only the named key joins, and a reload changes which', async () => {
   const server = await start(office());
   const stranger = await start(home(formatAddress(server.address('ss')), { device: 'other' }, OTHER));

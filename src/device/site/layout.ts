@@ -19,6 +19,8 @@ export interface DeviceSettings {
 
 export interface Layout extends DeviceSettings {
   readonly device: string;
+  /** The device's addresses. */
+  readonly own: NetworkSet;
   readonly local: NetworkSet;
   readonly remote: NetworkSet;
 }
@@ -58,6 +60,7 @@ export function layoutOf({ device = DEFAULT_DEVICE, mtu = DEFAULT_MTU, ...option
     mtu,
     addresses: [...new Set(options.address.map((address) => routeTo(parseNetwork(address))))],
     routes: [...new Set(remote.map(routeTo))],
+    own: new NetworkSet(options.address.map(parseNetwork)),
     local: new NetworkSet(local.map(parseNetwork)),
     remote: new NetworkSet(remote),
   };

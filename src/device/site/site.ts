@@ -1,8 +1,12 @@
-// Between a site's device and its link. Only packets between the two sites' networks pass, either way.
+// Between a site's device and its link. Only packets between the two sites' networks pass, either way,
+// and none comes in to a control listener.
 import type { Context } from '../../base/context.ts';
+import { readIpv4, readIpv6 } from '../../net/ip.ts';
 import type { Site, SiteWire } from '../../net/site.ts';
+import type { TargetPolicy } from '../../routing/target-policy.ts';
 import type { SiteDevice } from './device.ts';
 import { type Layout, runsBetween } from './layout.ts';
+import { targetPortOf } from './target-port.ts';
 
 type Device = Pick<SiteDevice, 'onPacket' | 'write'>;
 /** At the end that dials: asks for a link, and returns what stops asking. */
@@ -11,6 +15,7 @@ type Join = (site: Site) => () => void;
 export class JoinedSite implements Site {
   private readonly layout: Layout;
   private readonly device: Device;
+  private readonly policy: TargetPolicy;
   private readonly context: Context;
   private readonly join: Join | undefined;
   private leave: (() => void) | undefined;
@@ -19,9 +24,10 @@ export class JoinedSite implements Site {
   private isRefused = false;
   private isRunning = false;
 
-  constructor(layout: Layout, device: Device, context: Context, join: Join | undefined) {
+  constructor(layout: Layout, device: Device, policy: TargetPolicy, context: Context, join: Join | undefined) {
     this.layout = layout;
     this.device = device;
+    this.policy = policy;
     this.context = context;
     this.join = join;
   }
@@ -57,8 +63,17 @@ export class JoinedSite implements Site {
 
   receive(packet: Buffer): void {
     const { layout, context } = this;
-    if (!runsBetween(packet, layout.remote, layout.local)) context.counters.add('site.refused');
+    if (!runsBetween(packet, layout.remote, layout.local) || this.mayReachControl(packet))
+      context.counters.add('site.refused');
     else if (!this.isRunning || !this.device.write(packet)) context.counters.add('site.dropped');
+  }
+
+  private mayReachControl(packet: Buffer): boolean {
+    const port = targetPortOf(packet);
+    if (port === 'none' || (port !== 'hidden' && !this.policy.protects(port))) return false;
+    const host = (packet[0] as number) >> 4 === 4 ? readIpv4(packet, 16) : readIpv6(packet, 24);
+    // The policy's list of addresses may be older than the device.
+    return this.layout.own.has(host) || this.policy.isLocal(host);
   }
 
   private send(packet: Buffer): void {
