@@ -1,9 +1,11 @@
 import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { digestOf, KeptFile } from '../../../src/operator/node/fleet/kept-file.ts';
+import { parsePostgresUrl } from '../../../src/operator/store/postgres-url.ts';
 import { carries, copyOf, expectWhole, SETS, serveStored } from '../../compatibility/stored.ts';
 import { stop } from '../../helpers/cli.ts';
-import { tempFolder } from '../../helpers/net.ts';
+import { memoryLog, tempFolder } from '../../helpers/net.ts';
 import { startPostgres } from '../../helpers/postgres.ts';
 
 test.each(Object.keys(SETS))(
@@ -18,6 +20,9 @@ test.each(Object.keys(SETS))(
     await postgres.kill();
     const copy = tempFolder();
     cpSync(join(folder, 'node'), copy, { recursive: true });
+    // A copy counts only at the address where it was made, and this database has another port.
+    const file = new KeptFile(join(copy, 'fleet-copy'), memoryLog());
+    await file.write({ ...(await file.read()), place: digestOf(parsePostgresUrl(postgres.url).name) });
     const alone = await startNode(copy);
     expect(await carries(alone, facts.served[0])).toBe(true);
     await stop(alone, 'SIGKILL');
