@@ -270,6 +270,17 @@ test('no other spelling of another host gets through, and pipelined requests kee
   expect(String(await readUntil(peer, '\r\n\r\n/3'))).toMatch(/\n\/1.*\n\/2.*\n\/3$/s);
 });
 
+test('a field that follows thousands of others is not lost, either way', async () => {
+  const crowd = Array(2100).fill('1');
+  const scene = await intercepting(
+    async (request, response) => response.writeHead(200, { x: crowd, last: `<${await text(request)}>` }).end(),
+    { speaks: 'plain' },
+  );
+  const peer = watch(await tunnel(scene));
+  peer.write(`POST / HTTP/1.1\r\nHost: target.test\r\nx: ${crowd.join('\r\nx: ')}\r\nContent-Length: 4\r\n\r\nbody`);
+  expect(String(await readUntil(peer, '\r\n\r\n'))).toContain('last: <body>');
+});
+
 test('datagrams to a named host are dropped, and others pass', async () => {
   const echo = await udpEcho();
   const { proxy } = await intercepting(hello, { intercept: { hosts: [`target.test:${echo.port}`] } });

@@ -1,5 +1,5 @@
 // The server that an intercepted client talks to, in HTTP/1.1 or HTTP/2.
-import { createServer, ServerResponse } from 'node:http';
+import { ServerResponse } from 'node:http';
 import { type IncomingHttpHeaders, performServerHandshake, type ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
@@ -9,14 +9,14 @@ import { Cancellation } from '../../net/cancellation.ts';
 import { toDuplex } from '../../net/duplex.ts';
 import { relay } from '../../net/relay.ts';
 import type { Stream } from '../../net/stream.ts';
-import { encodeHead, type Field, MAX_HEAD_BYTES } from '../../protocols/http/codec.ts';
+import { encodeHead, type Field } from '../../protocols/http/codec.ts';
 import { takeOver } from '../../protocols/http/exchange.ts';
+import { createParser, MAX_PIPELINED_REQUESTS, ParsedRequest } from '../../protocols/http/parser.ts';
 import { answer, type Conversation } from './exchange.ts';
 import {
   bodyOfHttp2,
   headersToSend,
   http2Framing,
-  InterceptedRequest,
   messageOfHttp1,
   passable,
   type Request,
@@ -26,9 +26,14 @@ import {
 } from './message.ts';
 import { HTTP2_OPTIONS } from './upstream.ts';
 
-const MAX_PIPELINED_REQUESTS = 64;
+class InterceptedRequest extends ParsedRequest {
+  /** After a switch to one of these, no script would see a request. */
+  protected override mayUpgrade(): boolean {
+    return super.mayUpgrade() && !/\b(h2c?|http|tls)\b/i.test(this.headers.upgrade ?? '');
+  }
+}
 
-function requestOf(incoming: InterceptedRequest): Request {
+function requestOf(incoming: ParsedRequest): Request {
   const { method = '', url: path = '', hasBody } = incoming;
   const message = messageOfHttp1(incoming);
   // Two Hosts name no host.
@@ -58,7 +63,7 @@ class Http1Connection {
     socket.on('close', () => this.closing.cancel());
   }
 
-  onRequest(incoming: InterceptedRequest, to: ServerResponse): void {
+  onRequest(incoming: ParsedRequest, to: ServerResponse): void {
     this.enqueue(async (over) => {
       to.once('close', () => over.cancel());
       const coding = incoming.headers['transfer-encoding']?.toLowerCase() ?? 'chunked';
@@ -69,7 +74,7 @@ class Http1Connection {
     });
   }
 
-  onUpgrade(incoming: InterceptedRequest, early: Buffer): void {
+  onUpgrade(incoming: ParsedRequest, early: Buffer): void {
     const { socket } = this;
     this.enqueue(async (over) => {
       const response = await answer(this.conversation, requestOf(incoming), over);
@@ -111,9 +116,7 @@ class Http1Connection {
 export function serveHttp1(conversation: Conversation, wire: Stream): void {
   const socket = toDuplex(wire);
   const connection = new Http1Connection(conversation, socket);
-  // This server never listens, and like a relay it sets no time limit.
-  const server = createServer({ IncomingMessage: InterceptedRequest, maxHeaderSize: MAX_HEAD_BYTES });
-  server.keepAliveTimeout = 0;
+  const server = createParser(InterceptedRequest);
   server.on('request', (incoming, to) => connection.onRequest(incoming, to as ServerResponse));
   server.on('upgrade', (incoming, _socket, early) => connection.onUpgrade(incoming, early));
   server.emit('connection', socket);

@@ -1,5 +1,5 @@
 // Requests and responses apart from the version of HTTP that carries them.
-import { IncomingMessage, type OutgoingMessage } from 'node:http';
+import type { IncomingMessage, OutgoingMessage } from 'node:http';
 import type { Http2Stream, OutgoingHttpHeaders } from 'node:http2';
 import { Readable, type Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
@@ -116,22 +116,4 @@ export async function sendHttp2Body({ body }: Message, to: Http2Stream): Promise
   });
   await pour(body, to);
   to.end();
-}
-
-/** node:http does not parse the body of an upgrade, and after h2c no script would see a request. Both go on plainly. */
-export class InterceptedRequest extends IncomingMessage {
-  declare private offersUpgrade: boolean;
-
-  get upgrade(): boolean {
-    if (!this.offersUpgrade) return false;
-    return this.method === 'CONNECT' || !(this.hasBody || /\b(h2c?|http|tls)\b/i.test(this.headers.upgrade ?? ''));
-  }
-
-  set upgrade(offered: boolean) {
-    this.offersUpgrade = offered;
-  }
-
-  get hasBody(): boolean {
-    return Boolean(this.headers['transfer-encoding'] || Number(this.headers['content-length']));
-  }
 }

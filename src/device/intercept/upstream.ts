@@ -6,10 +6,9 @@ import { asError } from '../../base/errors.ts';
 import { connectionLost, SESSION_OPTIONS, tendSession } from '../../carriers/http2/stream.ts';
 import { Cancellation } from '../../net/cancellation.ts';
 import { toDuplex } from '../../net/duplex.ts';
-import { NetError } from '../../net/errors.ts';
 import type { Stream } from '../../net/stream.ts';
 import { MAX_HEAD_BYTES } from '../../protocols/http/codec.ts';
-import { takeOver } from '../../protocols/http/exchange.ts';
+import { answerTo } from '../../protocols/http/exchange.ts';
 import {
   bodyOfHttp2,
   headersToSend,
@@ -171,7 +170,7 @@ export class Upstream {
     });
   }
 
-  private sendHttp1(request: Request, over: Cancellation): Promise<Response> {
+  private async sendHttp1(request: Request, over: Cancellation): Promise<Response> {
     const { method, authority, path, upgrade, length, body } = request;
     const outgoing = startRequest({
       agent: this.pool,
@@ -185,35 +184,26 @@ export class Upstream {
       },
       maxHeaderSize: MAX_HEAD_BYTES,
     });
-    let answer: IncomingMessage | undefined;
+    let received: IncomingMessage | undefined;
+    outgoing.on('response', (response) => {
+      received = response;
+    });
+    if (upgrade !== undefined) {
+      outgoing.on('upgrade', (response, socket) => {
+        received = response;
+        socket.off('end', destroy);
+      });
+    }
+    const answer = answerTo(outgoing, upgrade !== undefined);
     over.onCancel((reason) => {
-      if (answer?.complete && outgoing.writableFinished) answer.resume();
+      if (received?.complete && outgoing.writableFinished) received.resume();
       else outgoing.destroy(reason);
     });
     sendHttp1Body(request, outgoing).catch((error) => outgoing.destroy(error));
-    return new Promise((resolve, reject) => {
-      outgoing.on('error', (error) => {
-        // node:http would take a reset for the end of a body that has no length.
-        if (answer && !answer.complete) answer.destroy(error);
-        reject(error);
-      });
-      outgoing.on('close', () => reject(new NetError('ECONNRESET', 'the host closed without a response')));
-      outgoing.on('response', (response) => {
-        answer = response;
-        const message = messageOfHttp1(response);
-        const coding = response.headers['transfer-encoding']?.toLowerCase() ?? 'chunked';
-        const status = response.statusCode ?? 0;
-        if (status >= 200 && coding === 'chunked') resolve({ ...message, status });
-        else reject(new NetError('EPROTO', 'the host used a protocol or a transfer coding that was not offered'));
-      });
-      if (upgrade === undefined) return;
-      outgoing.on('upgrade', (response, socket, early) => {
-        answer = response;
-        socket.off('end', destroy);
-        const switched = { protocol: response.headers.upgrade ?? '', stream: takeOver(socket, early) };
-        this.closing.onCancel((reason) => switched.stream.ended || switched.stream.abort(reason));
-        resolve({ status: 101, headers: passable(response.headers), switched });
-      });
-    });
+    const { response, switched: stream } = await answer;
+    if (!stream) return { ...messageOfHttp1(response), status: response.statusCode ?? 0 };
+    this.closing.onCancel((reason) => stream.ended || stream.abort(reason));
+    const switched = { protocol: response.headers.upgrade ?? '', stream };
+    return { status: 101, headers: passable(response.headers), switched };
   }
 }

@@ -79,8 +79,15 @@ export function exchange(request: IncomingMessage, resource: Resource, upstream:
     headers: requestFields(request, resource.authority, upgrade).flat(),
     maxHeaderSize: MAX_HEAD_BYTES,
   });
+  const answer = answerTo(outgoing, upgrade);
+  passBody(request, outgoing).catch((error) => upstream.abort(error));
+  return { outgoing, answer };
+}
+
+/** To be called at once on a new request. A response that is cut short fails. */
+export function answerTo(outgoing: ClientRequest, upgrade: boolean): Promise<Answer> {
   outgoing.maxHeadersCount = 0;
-  const answer = new Promise<Answer>((resolve, reject) => {
+  return new Promise((resolve, reject) => {
     outgoing.on('error', reject);
     outgoing.on('close', () => reject(new NetError('ECONNRESET', 'the target closed without a response')));
     outgoing.on('response', (response) => {
@@ -88,12 +95,10 @@ export function exchange(request: IncomingMessage, resource: Resource, upstream:
       outgoing.on('error', (error) => response.complete || response.destroy(error));
       response.on('error', () => {});
       const coding = response.headers['transfer-encoding']?.toLowerCase() ?? 'chunked';
-      if (response.statusCode !== 101 && coding === 'chunked') resolve({ response });
+      if ((response.statusCode ?? 0) >= 200 && coding === 'chunked') resolve({ response });
       else reject(new NetError('EPROTO', 'the target used a protocol or a transfer coding that was not offered'));
     });
     if (upgrade)
       outgoing.on('upgrade', (response, socket, early) => resolve({ response, switched: takeOver(socket, early) }));
   });
-  passBody(request, outgoing).catch((error) => upstream.abort(error));
-  return { outgoing, answer };
 }

@@ -1,5 +1,5 @@
 // A connection that opened with a plain request. node:http parses it, and each request on it is routed by itself.
-import { createServer, IncomingMessage, type ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { asError, codeOf } from '../../base/errors.ts';
@@ -17,7 +17,6 @@ import {
   HEAD_TOO_LONG,
   LOGIN_NEEDED,
   MALFORMED,
-  MAX_HEAD_BYTES,
   type Refusal,
   type Resource,
   readBasic,
@@ -27,27 +26,9 @@ import {
 } from './codec.ts';
 import { REPLIES, serveConnect } from './connect.ts';
 import { exchange, fieldsToPass, passBody, responseHead, takeOver, toFields, upgradeFields } from './exchange.ts';
+import { createParser, MAX_PIPELINED_REQUESTS } from './parser.ts';
 
-const MAX_PIPELINED_REQUESTS = 64;
 const BAD_URL = refusal(400, 'This is a proxy: ask for an absolute http:// URL, or use CONNECT.');
-
-/**
- * node:http does not parse the body of an upgrade, so a request that has one goes on without its offer to upgrade.
- * So does one in HTTP/1.0 (RFC 9110, section 7.8).
- */
-class Request extends IncomingMessage {
-  declare private offersUpgrade: boolean;
-
-  get upgrade(): boolean {
-    if (!this.offersUpgrade) return false;
-    const { 'transfer-encoding': coding, 'content-length': length } = this.headers;
-    return this.method === 'CONNECT' || !(coding || Number(length) || this.httpVersion === '1.0');
-  }
-
-  set upgrade(offered: boolean) {
-    this.offersUpgrade = offered;
-  }
-}
 
 function respond(response: ServerResponse, { status, reason, fields, body }: Refusal): void {
   response.writeHead(status, reason, fields.flat()).end(body);
@@ -200,9 +181,8 @@ export function servePlain(client: Client): void {
   if (client.stream.closed) return;
   const socket = toDuplex(client.stream);
   const connection = new Connection(client, socket);
-  // This server never listens. The time limits are the engine's, through `arrival`.
-  const server = createServer({ IncomingMessage: Request, maxHeaderSize: MAX_HEAD_BYTES, requireHostHeader: false });
-  Object.assign(server, { httpAllowHalfOpen: true, keepAliveTimeout: 0, maxHeadersCount: 0 });
+  // The time limits are the engine's, through `arrival`.
+  const server = Object.assign(createParser(), { httpAllowHalfOpen: true });
   for (const event of ['request', 'checkContinue', 'checkExpectation']) {
     server.on(event, (request: IncomingMessage, response: ServerResponse) => connection.onRequest(request, response));
   }
