@@ -142,6 +142,28 @@ test("a server's own rule may rewrite to a private address", async () => {
   expect(echo.connections).toHaveLength(1);
 });
 
+test('datagrams come under the policy again when their rule stops rewriting the host', async () => {
+  const echo = await udpEcho();
+  const rewriting = (rewrite) => ({
+    inbounds: { proxy: { ...PROXY.proxy, allowPrivate: false } },
+    rules: [
+      { port: [7], rewrite },
+      { port: [8], rewrite: formatAddress(echo) },
+    ],
+  });
+  const engine = await start(rewriting(formatAddress(echo)));
+  const app = await socks5Associate(engine.address('proxy'));
+  app.send('before', { host: 'target.test', port: 7 });
+  await app.next();
+  await engine.reload(rewriting(`:${echo.port}`));
+  app.send('refused', { host: 'target.test', port: 7 });
+  for (const text of ['after', 'last']) {
+    app.send(text, { host: 'target.test', port: 8 });
+    expect(await app.next()).toMatchObject({ port: 8 });
+  }
+  expect(echo.inbox).toHaveLength(3);
+});
+
 test('an inbound listens on an interface by its name', async () => {
   expect((await startServer([KEY], { listen: 'lo:0' })).address('ss').host).toBe('127.0.0.1');
 });

@@ -15,14 +15,17 @@ const MAX_LOGGED_TARGETS = 64;
 
 class Leg implements PacketHandler {
   readonly way: Way;
+  /** What `conn` was opened with. It is wider for a host that a rule has put in, and a reload may end that. */
+  readonly permits: Route['permits'];
   /** A rewritten target has a leg to itself, so that its replies can come back under the address that was asked for. */
   readonly standsFor: Address | undefined;
   readonly conn: PacketConn;
   private readonly owner: RoutedPackets;
 
-  constructor(owner: RoutedPackets, way: Way, standsFor: Address | undefined, conn: PacketConn) {
+  constructor(owner: RoutedPackets, { way, permits }: Route, standsFor: Address | undefined, conn: PacketConn) {
     this.owner = owner;
     this.way = way;
+    this.permits = permits;
     this.standsFor = standsFor;
     this.conn = conn;
   }
@@ -100,14 +103,16 @@ export class RoutedPackets implements PacketConn {
       return false;
     const standsFor = route.target === asked ? undefined : asked;
     for (const leg of this.legs) {
-      if (leg.way === route.way && leg.standsFor?.host === standsFor?.host && leg.standsFor?.port === standsFor?.port) {
+      if (leg.way !== route.way || leg.permits !== route.permits) continue;
+      if (leg.standsFor?.host === standsFor?.host && leg.standsFor?.port === standsFor?.port) {
         return leg.conn.send(bytes, route.target);
       }
     }
     return this.openLeg(route, standsFor)?.send(bytes, route.target) ?? false;
   }
 
-  private openLeg({ way, permits }: Route, standsFor: Address | undefined): PacketConn | undefined {
+  private openLeg(route: Route, standsFor: Address | undefined): PacketConn | undefined {
+    const { way, permits } = route;
     const conn = way.dialer.openPackets?.({ permits, asker: this.origin.key ?? this.origin.source.host });
     if (!conn) {
       this.parts.warn('datagrams are dropped, because their outbound carries no UDP', { outbound: way.step.name });
@@ -117,7 +122,7 @@ export class RoutedPackets implements PacketConn {
       const rewritten = this.legs.findIndex((leg) => leg.standsFor);
       this.legs.splice(Math.max(rewritten, 0), 1)[0]?.conn.close();
     }
-    const leg = new Leg(this, way, standsFor, conn);
+    const leg = new Leg(this, route, standsFor, conn);
     this.legs.push(leg);
     conn.attach(leg);
     return conn;
