@@ -23,6 +23,7 @@ let client: ReturnType<typeof run>;
 
 const serverConfig = (site = {}) => ({
   inbounds: { ss: { type: 'shadowsocks', listen: `${ADDRESS.server.ipv4}:8388`, keys: [{ id: 'near', ...KEY }] } },
+  metrics: { listen: ':9091' },
   sites: { near: { key: 'near', address: Object.values(ADDRESS.serverOut), local: FAR, remote: NEAR, ...site } },
 });
 
@@ -118,6 +119,17 @@ test('all traffic crosses in one pattern, idle or busy', async () => {
   }
   expectOnlyThePattern(await outer.take(100));
   await outer.stop();
+}, 120_000);
+
+test("the server's metrics answer from outside the link, and not through it", async () => {
+  const ask = (ns, host, seconds) =>
+    lab.run(ns, ['curl', '-gfs', '--noproxy', '*', '-m', seconds, `http://${inUrl(host)}:9091/metrics`]);
+  const tries = FAMILIES.flatMap((family) => [
+    ask('target', ADDRESS.serverOut[family], '30'),
+    ask('lan', ADDRESS.serverOut[family], '1'),
+  ]);
+  const TIMED_OUT = 28;
+  expect((await Promise.all(tries)).map(({ status }) => status)).toEqual([0, TIMED_OUT, 0, TIMED_OUT]);
 }, 120_000);
 
 test('a reload lowers the MTU, and senders learn it', async () => {
