@@ -75,6 +75,8 @@ async function soak(programs) {
   }
 
   await runUntil(WARM_UP * totalMs);
+  // Every other round leaves the server with a spare port.
+  await rig.reloadServer(rounds);
   const before = await handlesAtRest();
   await sample();
   do {
@@ -82,6 +84,7 @@ async function soak(programs) {
     await sample();
   } while (elapsedMs() < totalMs);
 
+  await rig.reloadServer(rounds);
   const isBack = (now, at) => now.descriptors <= before[at].descriptors && now.threads <= before[at].threads;
   await traffic.until('all is released', () => handles().every(isBack)).catch(() => {});
   const after = handles();

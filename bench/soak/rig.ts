@@ -1,6 +1,6 @@
 // A `winnow serve`, and a `winnow run` that has a tunnel through it for each route.
 import { spawn } from 'node:child_process';
-import { mkdtempSync, readdirSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -15,6 +15,8 @@ const KEPT_LINES = 15;
 const SERVER_WORKERS = process.env.WINNOW_DATA_PATH === 'portable' ? 1 : 2;
 
 const text = ({ host, port }) => `${host}:${port}`;
+
+const nameOfThread = (pid, thread) => readFileSync(`/proc/${pid}/task/${thread}/comm`, 'utf8').trim();
 
 function start(name, workers, args, traffic) {
   const node = [process.execPath, '--expose-gc', '--import', PROBE, WINNOW];
@@ -36,7 +38,12 @@ function start(name, workers, args, traffic) {
     workers,
     seen,
     pid: child.pid,
-    handles: () => ({ descriptors: list('fd').length, threads: list('task').length }),
+    /** A worker's pacing thread starts with the first paced session that is dealt to it, and then stays. */
+    handles() {
+      const threads = list('task');
+      const pacers = threads.filter((thread) => nameOfThread(child.pid, thread) === 'winnow-pacer');
+      return { descriptors: list('fd').length, threads: threads.length - Math.min(pacers.length, workers) };
+    },
     async memory() {
       seen.live = [];
       child.kill('SIGUSR2');
@@ -83,16 +90,18 @@ export async function startRig(traffic, started, udpTimeoutMs) {
 
   const { key, links } = welcome;
   const modern = await api('POST', '/keys', { method: '2022-blake3-aes-256-gcm' });
+  // An aged session would stay open beside its successor for the lasting stream's sake, and look like a leak.
+  const mux = { sessions: 1, maxAge: '7d' };
   const outbounds = {
     plain: { link: key },
     ss2022: { link: modern.accessUrl },
-    mux: { link: key, mux: { sessions: 1 } },
-    pad: { link: modern.accessUrl, shape: 'pad' },
-    constant: { link: key, shape: 'constant:2mbit' },
-    adaptive: { link: modern.accessUrl, shape: 'adaptive', datagramShape: 'constant:500kbit' },
+    mux: { link: key, mux },
+    pad: { link: modern.accessUrl, mux, shape: 'pad' },
+    constant: { link: key, mux, shape: 'constant:2mbit' },
+    adaptive: { link: modern.accessUrl, mux, shape: 'adaptive', datagramShape: 'constant:500kbit' },
     websocket: { link: links.websocket },
-    tls: { link: links.tls, mux: { sessions: 1 } },
-    http2: { link: links.http2, mux: { sessions: 1 } },
+    tls: { link: links.tls, mux },
+    http2: { link: links.http2, mux },
   };
   const entries = Object.fromEntries(
     [...Object.keys(outbounds), 'guest', 'socks'].map((name) => [name, { name, ...nextAddress() }]),
