@@ -25,7 +25,7 @@ import {
   socks5Request,
   USER,
 } from './helpers/socks.ts';
-import { certificate } from './helpers/tls.ts';
+import { certificate, savedOnWindows } from './helpers/tls.ts';
 
 /** Like `tcpClient`, with the TCP socket as `raw`. */
 async function tlsClient(hop, options = {}) {
@@ -174,10 +174,8 @@ test('files that are not what they should be are named at the start', async () =
   }
 });
 
-test('PEM files may have a byte-order mark and CR LF', async () => {
-  const { cert, key, pems } = certificate();
-  writeFileSync(cert, `\ufeff${String(pems.cert).replaceAll('\n', '\r\n')}`);
-  writeFileSync(key, `\ufeff${String(pems.key).replaceAll('\n', '\r\n')}`);
+test.each(['utf8', 'utf16le'])('PEM files may have a byte-order mark and CR LF, in %s', async (encoding) => {
+  const { cert, key } = savedOnWindows(certificate(), encoding);
   const { outbound } = await startHop('http', { carriers: [{ type: 'tls', cert, key }] });
   const { proxy } = await startChain([{ ...outbound, carriers: [{ type: 'tls', ca: cert }] }]);
   expect((await socks5Ask(proxy, CONNECT, await tcpEcho())).reply.code).toBe(0);

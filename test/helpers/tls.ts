@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { tempFolder } from './net.ts';
 
@@ -12,4 +12,12 @@ export function certificate(names = 'DNS:localhost,DNS:target.test,IP:127.0.0.1'
     stdio: 'pipe',
   });
   return { cert, key, pems: { cert: readFileSync(cert), key: readFileSync(key) } };
+}
+
+/** Rewrites the files of a `certificate` with a byte-order mark and CR LF. */
+export function savedOnWindows(files, encoding) {
+  for (const name of ['cert', 'key']) {
+    writeFileSync(files[name], `\ufeff${String(files.pems[name]).replaceAll('\n', '\r\n')}`, encoding);
+  }
+  return files;
 }

@@ -12,7 +12,7 @@ import { fakeResolver } from '../helpers/fake-sockets.ts';
 import { HOPS, startChain, startHop } from '../helpers/hops.ts';
 import { eventually, memoryLog, seededBytes, tcpEcho, tcpServer, udpEcho, udpPeer, watch } from '../helpers/net.ts';
 import { socks5Associate, socks5Connect } from '../helpers/socks.ts';
-import { certificate } from '../helpers/tls.ts';
+import { certificate, savedOnWindows } from '../helpers/tls.ts';
 
 async function startQuic(names?, more = {}) {
   const { cert, key, pems } = certificate(names);
@@ -65,6 +65,12 @@ describe('trust', () => {
     for (const options of [{ ca: cert }, { caText: pem, serverName: 'target.test' }, { pin }, { insecure: true }]) {
       expect(await dial(address, options)).toBe('connected');
     }
+  });
+
+  test.each(['utf8', 'utf16le'])('PEM files may have a byte-order mark and CR LF, in %s', async (encoding) => {
+    const { cert, key } = savedOnWindows(certificate(), encoding);
+    const { address } = await startQuic(undefined, { carriers: [{ type: 'quic', cert, key }] });
+    expect(await dial(address, { ca: cert })).toBe('connected');
   });
 
   test('any other server is refused', async () => {

@@ -5,6 +5,7 @@ import type { CarrierContext } from '../../net/carrier.ts';
 import type { Outbound } from '../../net/dialer.ts';
 import type { Inbound, InboundContext } from '../../net/inbound.ts';
 import { ipFamily } from '../../net/ip.ts';
+import { pemText } from '../tls/pems.ts';
 import { readTrust } from '../tls/trust.ts';
 import { createDialer } from './dialer.ts';
 import { requireBinding } from './host.ts';
@@ -32,7 +33,7 @@ export function wrapDialer(options: QuicClientOptions, context: CarrierContext):
     alpn: options.alpn ?? ALPN,
     serverName: ipFamily(serverName) === 0 ? serverName.replace(/\.$/, '') : undefined,
     verifiesChain,
-    ca: options.ca === undefined ? options.caText : String(context.readFile(options.ca)),
+    ca: options.ca === undefined ? options.caText : pemText(context.readFile(options.ca)),
   };
   const name = verifiesChain ? serverName : undefined;
   // Brook's server closes the whole connection when one of its streams ends.

@@ -11,7 +11,7 @@ import { AcmeError, type Authority } from './acme-session.ts';
 import { readPemFile } from './certificate-files.ts';
 import { trusting } from './client.ts';
 import type { AcmeOptions, CertificateOptions, CertificateSource } from './live-certificate.ts';
-import { type Certified, readPems } from './pems.ts';
+import { type Certified, readKeyAndChain, readPems } from './pems.ts';
 
 const LETS_ENCRYPT = 'https://acme-v02.api.letsencrypt.org/directory';
 const ORDER_TIMEOUT_MS = 300_000;
@@ -54,10 +54,7 @@ class AcmeSource implements CertificateSource {
   }
 
   async restore(): Promise<void> {
-    this.newest = await this.saved(this.certificatePath, (text) => {
-      const at = text.indexOf('-----BEGIN CERTIFICATE');
-      return readPems({ key: text.slice(0, at), cert: text.slice(at) });
-    });
+    this.newest = await this.saved(this.certificatePath, readKeyAndChain);
   }
 
   /** By the calendar and not by a timer, which stands still while a machine sleeps. */

@@ -8,6 +8,7 @@ import { toDuplex } from '../../net/duplex.ts';
 import { NetError } from '../../net/errors.ts';
 import { ipFamily } from '../../net/ip.ts';
 import type { Stream } from '../../net/stream.ts';
+import { pemText } from './pems.ts';
 import { TlsStream } from './stream.ts';
 
 export interface TlsSettings {
@@ -25,13 +26,14 @@ export interface TlsSettings {
 
 /** OpenSSL passes over a file with no certificate in it, and then trusts nobody without saying why. */
 export function trusting(pem: Buffer, path: string, more?: tls.SecureContextOptions): tls.SecureContext {
+  const ca = pemText(pem);
   try {
     // As text, since it would also take DER.
-    new X509Certificate(pem.toString());
+    new X509Certificate(ca);
   } catch {
     throw new UsageError(`${path} holds no certificate in PEM`);
   }
-  return tls.createSecureContext({ ...more, ca: pem });
+  return tls.createSecureContext({ ...more, ca });
 }
 
 /** No environment variable can switch the verification off. */

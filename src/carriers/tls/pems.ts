@@ -2,6 +2,7 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
 import { createSecureContext } from 'node:tls';
 import { messageOf, UsageError } from '../../base/errors.ts';
+import { encodingOf } from '../../base/text.ts';
 
 /** A certificate, with any chain after it, and its private key. */
 export interface Pems {
@@ -16,6 +17,9 @@ export interface Certified {
   readonly isSelfSigned: boolean;
   names(host: string): boolean;
 }
+
+/** A file as editors save it. Unlike `decodeText` it refuses nothing, since any bytes may stand between the blocks. */
+export const pemText = (file: Buffer): string => new TextDecoder(encodingOf(file)).decode(file).replace(/\r\n?/g, '\n');
 
 function attempt<T>(work: () => T, problem: (error: unknown) => string): T {
   try {
@@ -51,6 +55,12 @@ export function readPems(pems: Pems): Certified {
     // Apps no longer look at the common name.
     names: (host) => (isIP(host) ? leaf.checkIP(host) : leaf.checkHost(host, { subject: 'never' })) !== undefined,
   };
+}
+
+/** As `readPems`, for a file of our own: the key, and then the chain. */
+export function readKeyAndChain(text: string): Certified {
+  const at = text.indexOf('-----BEGIN CERTIFICATE');
+  return readPems({ key: text.slice(0, at), cert: text.slice(at) });
 }
 
 /** Why a client that asks for one of `hosts` would refuse it now, whoever signed it. */

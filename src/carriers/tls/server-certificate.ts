@@ -9,7 +9,7 @@ import type { InboundContext } from '../../net/inbound.ts';
 import { trusting } from './client.ts';
 import { certSha256, type LiveCertificate, openCertificate } from './live-certificate.ts';
 import { makeApart } from './made-apart.ts';
-import { type Pems, readPems } from './pems.ts';
+import { type Pems, pemText, readKeyAndChain } from './pems.ts';
 import type { CertificateChoice } from './schema.ts';
 
 const SELF_SIGNED_FILE = 'self-signed.pem';
@@ -19,7 +19,7 @@ export type ServerCertificate = Omit<LiveCertificate, 'isTrusted'>;
 const fixed = (current: Pems): ServerCertificate => ({ current, onChange: () => () => {}, close() {} });
 
 function fromFiles(cert: string, key: string, context: InboundContext): Pems {
-  const pems = { cert: context.readFile(cert).toString(), key: context.readFile(key).toString() };
+  const pems = { cert: pemText(context.readFile(cert)), key: pemText(context.readFile(key)) };
   try {
     // An empty string would pass for none.
     createSecureContext({ cert: Buffer.from(pems.cert), key: Buffer.from(pems.key) });
@@ -39,9 +39,7 @@ export async function keptSelfSigned(folder: string | undefined): Promise<Pems> 
   }
   const file = join(folder, SELF_SIGNED_FILE);
   try {
-    const text = await readFile(file, 'utf8');
-    const at = text.indexOf('-----BEGIN CERTIFICATE');
-    return readPems({ key: text.slice(0, at), cert: text.slice(at) }).pems;
+    return readKeyAndChain(pemText(await readFile(file))).pems;
   } catch (error) {
     if (codeOf(error) !== 'ENOENT') {
       throw new UsageError(`cannot use ${file}: ${whyUnreadable(error)}. Restore it, or delete it for a new pin`);
