@@ -7,7 +7,7 @@ import { loadRc4, type Transform } from '../../crypto/stream-ciphers.ts';
 import type { Outbound, OutboundContext } from '../../net/dialer.ts';
 import { gather, type Parser } from '../../net/gather.ts';
 import type { Arrival, Inbound } from '../../net/inbound.ts';
-import { ipBytes } from '../../net/ip.ts';
+import { networkOf } from '../../net/ip.ts';
 import { amendArrival, gatherOpening, turnAway } from '../../net/opening.ts';
 import type { Stream } from '../../net/stream.ts';
 import { negotiate } from '../../protocols/proxy/server.ts';
@@ -82,9 +82,8 @@ function peekHeadAfterPrefix(keyword: string, isPatient: boolean): Parser<Head> 
   };
 }
 
-/** One IPv6 client has a whole /64. */
 function askerOf(stream: Stream, { source }: Arrival): Asker {
-  return { id: ipBytes(source.host)?.toString('hex', 0, 8) ?? source.host, isGone: () => stream.closed };
+  return { id: networkOf(source.host), isGone: () => stream.closed };
 }
 
 interface Opened {

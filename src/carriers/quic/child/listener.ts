@@ -1,13 +1,14 @@
 // A server's packets: to their connection, or to a new one if there is room.
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { hostname } from 'node:os';
+import { networkOf } from '../../../net/ip.ts';
 import type { Peer } from '../../../net/packets.ts';
 import { type Handshake, Kind, type Pipe, peerBytes, type ServerSettings, toJson } from '../pipe.ts';
 import { Connection, connections } from './connection.ts';
 import { type Config, type Header, ID_BYTES, NOWHERE, quiche, serverConfig } from './quiche.ts';
 
 const MAX_CONNECTIONS = 4096;
-/** Brook's client opens one for each stream. */
+/** For IPv6, a /64. Brook's client opens one for each stream. */
 const MAX_FOR_A_HOST = 512;
 /** Beyond this many handshakes, a client must first show that its address is its own. */
 const MAX_UNPROVEN = 64;
@@ -93,7 +94,8 @@ export class Listener {
       this.reply(scratch.subarray(0, quiche.negotiateVersion(scid, dcid, scratch)), from);
       return;
     }
-    const isFull = connections.size >= MAX_CONNECTIONS || (countsByHost.get(from.host) ?? 0) >= MAX_FOR_A_HOST;
+    const isFull =
+      connections.size >= MAX_CONNECTIONS || (countsByHost.get(networkOf(from.host)) ?? 0) >= MAX_FOR_A_HOST;
     if (header.ty !== quiche.Type.Initial || isFull) return;
     const firstId = provenId(header, from);
     if (firstId || handshakes.size < MAX_UNPROVEN) this.accept(dcid, firstId, from).receive(packet, from);
@@ -110,6 +112,7 @@ export class Listener {
     config.setStatelessResetToken(BigInt(`0x${hex(this.resetToken(ownId))}`));
     const native = quiche.Connection.accept(ownId, firstId, NOWHERE, peer, config);
     const id = ++lastId;
+    const host = networkOf(peer.host);
     const keys = [hex(ownId), hex(dcid)];
     const deadline = setTimeout(() => connection.close(), HANDSHAKE_MS);
     const settle = (): void => {
@@ -127,14 +130,14 @@ export class Listener {
       onGone() {
         settle();
         for (const key of keys) byId.delete(key);
-        const left = (countsByHost.get(peer.host) ?? 1) - 1;
-        if (left > 0) countsByHost.set(peer.host, left);
-        else countsByHost.delete(peer.host);
+        const left = (countsByHost.get(host) ?? 1) - 1;
+        if (left > 0) countsByHost.set(host, left);
+        else countsByHost.delete(host);
       },
     });
     handshakes.add(id);
     for (const key of keys) byId.set(key, connection);
-    countsByHost.set(peer.host, (countsByHost.get(peer.host) ?? 0) + 1);
+    countsByHost.set(host, (countsByHost.get(host) ?? 0) + 1);
     return connection;
   }
 }
