@@ -70,3 +70,12 @@ test('a search misses no key that moves, and takes none that leaves, between its
   ring.remove(held[297]);
   expect(searches.map((search) => runOut(search)?.key)).toEqual([held[299], undefined, twin]);
 });
+
+test.each([0, 1])('of two keys with one identity, the other is still found when number %i leaves', (leaving) => {
+  const key = EVERY_KEY.find(({ password }) => password.includes(':'));
+  const ring = new KeyRing([]);
+  const twins = [addKey(ring, key, 'ann'), addKey(ring, key, 'bob')];
+  ring.remove(twins[leaving]);
+  expect(ring.findForStream('new', firstFlight(key, TARGET), 0)?.key).toBe(twins[1 - leaving]);
+  expect(ring.findForDatagram('new', datagramSealer(key)(TARGET, 'a'), Buffer.alloc(99))?.key).toBe(twins[1 - leaving]);
+});

@@ -36,10 +36,10 @@ export interface Key {
   isRevoked?: boolean;
 }
 
-/** The users behind one identity key, by their identity in hex. */
+/** The users behind one identity key, by their identity in hex. Several ids may have one password. */
 interface IdentityGroup {
   readonly identityKey: Buffer;
-  readonly users: Map<string, Key>;
+  readonly users: Map<string, Key[]>;
 }
 
 export interface Found<T> {
@@ -148,7 +148,7 @@ export class KeyRing {
       this.headLengths.add(requestHeadBytes(secret));
     }
     if (plainSessionKey(key)) this.sessionKeys++;
-    this.usersBeside(secret)?.set(identityOf(secret.key).toString('hex'), key);
+    this.changeTwins(secret, (twins) => [key, ...twins]);
     return key;
   }
 
@@ -162,8 +162,7 @@ export class KeyRing {
     key.isRevoked = true;
     if (secret.identityKeys.length === 0) this.trialKeys--;
     if (plainSessionKey(key)) this.sessionKeys--;
-    this.usersBeside(secret)?.delete(identityOf(secret.key).toString('hex'));
-    this.groups = this.groups.filter(({ users }) => users.size > 0);
+    this.changeTwins(secret, (twins) => twins.filter((twin) => twin !== key));
   }
 
   /** For a protocol whose clients say who they are. */
@@ -199,7 +198,7 @@ export class KeyRing {
     const open = (key: Key | undefined): FoundDatagram | undefined => openDatagram(key, sealed, out);
     return (
       firstOf(this.byHost.get(host), open) ??
-      firstOf(this.groups, ({ identityKey, users }) => open(users.get(readIdentity(identityKey, sealed) ?? ''))) ??
+      firstOf(this.groups, ({ identityKey, users }) => open(users.get(readIdentity(identityKey, sealed) ?? '')?.[0])) ??
       (this.triesAtOnce() ? this.tryOnDatagram(this.order, sealed, open) : undefined)
     );
   }
@@ -302,13 +301,17 @@ export class KeyRing {
     this.datagramTable = grown(this.datagramTable, keys);
   }
 
-  /** The users behind the same identity key, if it has one. */
-  private usersBeside({ identityKeys: [identityKey] }: Secret): IdentityGroup['users'] | undefined {
-    if (!identityKey) return undefined;
+  /** Changes the list of the keys that have this secret, if it has an identity key. */
+  private changeTwins({ key, identityKeys: [identityKey] }: Secret, change: (twins: Key[]) => Key[]): void {
+    if (!identityKey) return;
     const known = this.groups.find((group) => group.identityKey.equals(identityKey));
-    const group = known ?? { identityKey, users: new Map() };
+    const group: IdentityGroup = known ?? { identityKey, users: new Map() };
+    const identity = identityOf(key).toString('hex');
+    const twins = change(group.users.get(identity) ?? []);
+    if (twins.length > 0) group.users.set(identity, twins);
+    else group.users.delete(identity);
     if (!known) this.groups = [...this.groups, group];
-    return group.users;
+    else if (group.users.size === 0) this.groups = this.groups.filter((other) => other !== group);
   }
 }
 
@@ -324,7 +327,7 @@ function streamUser({ identityKey, users }: IdentityGroup, bytes: Buffer): Key |
   const saltBytes = identityKey.length;
   if (bytes.length < saltBytes + IDENTITY_BYTES) return undefined;
   primitives.decryptBlock(identitySubkey(identityKey, bytes.subarray(0, saltBytes)), bytes.subarray(saltBytes), block);
-  return users.get(block.toString('hex'));
+  return users.get(block.toString('hex'))?.[0];
 }
 
 /** The key, if it is of the 2022 edition and has no identity header to be found by. */
