@@ -1,5 +1,6 @@
 // A burst is sent within one turn, so that its receiver reads it as a batch and answers through the outbox.
-import { expect, onTestFinished, test } from 'vitest';
+import os from 'node:os';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { core } from '../src/net/core.ts';
 import { sockets } from '../src/net/sockets/index.ts';
 import { seededBytes } from './helpers/net.ts';
@@ -54,4 +55,27 @@ test.runIf(core)('neither a refused datagram nor a close in the same turn costs 
   for (let number = 0; number < 8; number++) socket.send(Buffer.of(number), server.local);
   await expect.poll(() => received, PATIENCE).toEqual(['00', '01', '02', '03', '04', '05', '06']);
   expect(verdicts).toEqual([false]);
+});
+
+test('a handler that throws loses its datagram, and the socket goes on', async () => {
+  const seen = [];
+  const server = await bound('127.0.0.1', (bytes) => {
+    if (seen.push(String(bytes)) === 1) throw new Error('a fault in a layer above');
+  });
+  const { socket } = await client('127.0.0.1');
+  for (const text of ['first', 'second']) {
+    socket.send(Buffer.from(text), server.local);
+    await expect.poll(() => seen, PATIENCE).toContain(text);
+  }
+});
+
+test('a wildcard is served where the interfaces cannot be listed', async () => {
+  const listing = vi.spyOn(os, 'networkInterfaces').mockImplementation(() => {
+    throw new Error('uv_interface_addresses returned Unknown system error 13');
+  });
+  onTestFinished(() => listing.mockRestore());
+  const server = await bound('0.0.0.0', (bytes, from, socket) => socket.send(bytes, from));
+  const { socket, received } = await client('127.0.0.1');
+  socket.send(Buffer.of(7), { host: '127.0.0.1', port: server.local.port });
+  await expect.poll(() => received, PATIENCE).toEqual(['07']);
 });

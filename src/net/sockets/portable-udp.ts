@@ -39,10 +39,18 @@ async function bind({ host, port }: Address, options: SocketOptions, reuseAddr: 
   return socket;
 }
 
+function listedAddresses(): os.NetworkInterfaceInfo[] {
+  try {
+    return Object.values(os.networkInterfaces()).flatMap((addresses) => addresses ?? []);
+  } catch {
+    // Some sandboxes forbid it. The wildcard then serves every address.
+    return [];
+  }
+}
+
 /** The local addresses from which a wildcard socket might not answer: those of a family that has several. */
 function ambiguousHosts(wildcard: string): string[] {
-  const hosts = Object.values(os.networkInterfaces())
-    .flatMap((addresses) => addresses ?? [])
+  const hosts = listedAddresses()
     .filter(({ address, scopeid }) => !scopeid && address !== '127.0.0.1' && address !== '::1')
     .map(({ address }) => fromNode(address).host);
   return (wildcard === '::' ? [4, 6] : [4]).flatMap((family) => {
@@ -67,7 +75,11 @@ class PortableUdp implements UdpSocket {
     this.byHost.set(localHost, socket);
     socketOpened();
     socket.on('message', (bytes, { address, port }) => {
-      this.handler?.onPacket(bytes, { ...fromNode(address, port), localHost });
+      try {
+        this.handler?.onPacket(bytes, { ...fromNode(address, port), localHost });
+      } catch {
+        // As on the native path, the datagram is lost and the socket goes on.
+      }
       poison(bytes);
     });
   }
