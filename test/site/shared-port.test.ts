@@ -176,6 +176,13 @@ describe('HTTP/2', () => {
     expect((await overHttp2(await startDisguised(formatAddress(await closedPort())), '/')).status).toBe(502);
   });
 
+  test("what the site's Connection header names stays behind, and the length passes", async () => {
+    const headers = { connection: 'x-inner', 'x-inner': 'secret', 'x-outer': 'shown', 'content-length': '2' };
+    const site = http.createServer((_, response) => response.writeHead(200, headers).end('ok'));
+    const answer = await overHttp2(await startDisguised(formatAddress(await listening(site))), '/');
+    expect(answer.headers).toEqual({ ':status': 200, 'x-outer': 'shown', 'content-length': '2' });
+  });
+
   test('a client with the wrong key is reset, and gets nothing of the site', async () => {
     const port = await startDisguised({ folder: siteFolder() });
     const client = await port.clientOf('h2', WAYS.h2, keyOf(KEY.method, 'wrong'));

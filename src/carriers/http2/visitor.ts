@@ -4,11 +4,14 @@ import type { ServerHttp2Stream } from 'node:http2';
 import { toDuplex } from '../../net/duplex.ts';
 import { discard } from '../../net/gather.ts';
 import type { Stream } from '../../net/stream.ts';
+import { endToEnd } from '../../protocols/http/codec.ts';
 
-const HOP_BY_HOP = /^(:.*|connection|keep-alive|proxy-connection|te|transfer-encoding|upgrade|http2-settings)$/;
-
-const endToEnd = (headers: IncomingHttpHeaders): OutgoingHttpHeaders =>
-  Object.fromEntries(Object.entries(headers).filter(([name]) => !HOP_BY_HOP.test(name)));
+/** The body passes unchanged, so its length does too. Node refuses to send `http2-settings`. */
+function passedOn(headers: IncomingHttpHeaders): OutgoingHttpHeaders {
+  const entries = Object.entries(headers).filter(([name]) => !name.startsWith(':') && name !== 'http2-settings');
+  const kept = new Set(endToEnd(entries.map(([name, value]) => [name, String(value)])).map(([name]) => name));
+  return Object.fromEntries(entries.filter(([name]) => kept.has(name) || name === 'content-length'));
+}
 
 const canRespond = (request: ServerHttp2Stream): boolean =>
   !request.destroyed && !request.closed && !request.headersSent;
@@ -23,7 +26,7 @@ export function decline(request: ServerHttp2Stream, bodies: Stream, status: numb
 /** `site` is a connection for this request alone. */
 export function askSite(request: ServerHttp2Stream, headers: IncomingHttpHeaders, bodies: Stream, site: Stream): void {
   const { ':method': method, ':path': path, ':authority': host = headers.host } = headers as Record<string, string>;
-  const fields = { host: host ?? '', ...endToEnd(headers) };
+  const fields = { host: host ?? '', ...passedOn(headers) };
   if (!request.endAfterHeaders && !headers['content-length']) Object.assign(fields, { 'transfer-encoding': 'chunked' });
   const visitor = toDuplex(bodies).on('error', () => site.abort());
   const socket = toDuplex(site).on('error', () => {});
@@ -38,7 +41,7 @@ export function askSite(request: ServerHttp2Stream, headers: IncomingHttpHeaders
   try {
     const asked = sendRequest({ method, path, headers: fields, createConnection: () => socket }, (answer) => {
       try {
-        request.respond({ ...endToEnd(answer.headers), ':status': answer.statusCode });
+        request.respond({ ...passedOn(answer.headers), ':status': answer.statusCode });
       } catch {
         return fail(502);
       }
