@@ -7,6 +7,9 @@ export const FILTER_KEY_BYTES = 16;
 /** Beyond this, while nobody takes them, added salts are remembered and not listed. */
 const MOST_LISTED = 64 * 1024;
 
+/** By a client: of connections, and as many of datagrams. */
+const REMEMBERED_SALTS = 2 ** 16;
+
 // The words before the tables. After the tables comes the list for `takeAdded`.
 const LOCK = 0;
 /** Runs round all the tables, and so says which one is filling. */
@@ -114,4 +117,13 @@ export class SaltFilter {
     words[this.listAt + 2 * listed + 1] = fingerprint;
     words[LISTED] = listed + 1;
   }
+}
+
+/** A client's `SaltFilter.add`. The filter is made on first use. */
+export function saltMemory(): (salt: Buffer) => boolean {
+  let filter: SaltFilter | undefined;
+  return (salt) => {
+    filter ??= new SaltFilter(REMEMBERED_SALTS);
+    return filter.add(salt);
+  };
 }

@@ -1,10 +1,9 @@
 // Datagrams, on both sides: the header of the first preset ‖ data, wrapped by the others.
-import { SaltFilter } from '../../crypto/salt-filter.ts';
+import { saltMemory } from '../../crypto/salt-filter.ts';
 import { type Address, encodeAddress, formatAddress, readAddress } from '../../net/address.ts';
 import type { Inbound, MappingClient } from '../../net/inbound.ts';
 import type { PacketConn, PacketHandler } from '../../net/packets.ts';
 import { type ClientCodec, ClientPackets, comesFrom } from '../proxy/packets.ts';
-import { REMEMBERED_SALTS } from '../shadowsocks/client-stream.ts';
 import type { ServerContext } from '../shadowsocks/inbound.ts';
 import { type Chain, unwrapDatagram, wrapDatagram } from './chain.ts';
 import { KEY_ID } from './options.ts';
@@ -15,11 +14,7 @@ const MAX_SOCKETS = 64;
 
 /** Refuses what either end has used before. */
 export function clientSalts(): Salts {
-  let filter: SaltFilter | undefined;
-  function add(salt: Buffer): boolean {
-    filter ??= new SaltFilter(REMEMBERED_SALTS);
-    return filter.add(salt);
-  }
+  const add = saltMemory();
   return {
     sent: add,
     received(salt) {

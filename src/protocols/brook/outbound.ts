@@ -1,31 +1,21 @@
-import { SaltFilter } from '../../crypto/salt-filter.ts';
+import { saltMemory } from '../../crypto/salt-filter.ts';
 import { parseAddress } from '../../net/address.ts';
 import type { Dialer, DialOptions, OutboundContext } from '../../net/dialer.ts';
 import type { Stream } from '../../net/stream.ts';
 import { type ClientCodec, ClientPackets, comesFrom } from '../proxy/packets.ts';
 import { dialServer } from '../proxy/server.ts';
-import { REMEMBERED_SALTS } from '../shadowsocks/client-stream.ts';
 import type { Request } from './request.ts';
 import type { BrookOutboundOptions } from './schema.ts';
 import { sealedWire } from './sealed.ts';
 import { StreamedPackets } from './streamed-packets.ts';
 import { type Carried, unsealedWire } from './unsealed.ts';
 
-/** Checks and records a nonce. The filter is made on first use. */
-function nonceMemory(): (nonce: Buffer) => boolean {
-  let known: SaltFilter | undefined;
-  return (nonce) => {
-    known ??= new SaltFilter(REMEMBERED_SALTS);
-    return known.add(nonce);
-  };
-}
-
 export function createOutbound(options: BrookOutboundOptions & Carried, context: OutboundContext): Dialer {
   const { via, log, counters } = context;
   const server = parseAddress(options.server);
   const secret = { password: options.password };
-  const wire = options.withoutBrookProtocol ? unsealedWire(options, log) : sealedWire(options, nonceMemory());
-  const isFreshReply = nonceMemory();
+  const wire = options.withoutBrookProtocol ? unsealedWire(options, log) : sealedWire(options, saltMemory());
+  const isFreshReply = saltMemory();
 
   const open = async (request: Request, dial: DialOptions): Promise<Stream> =>
     wire.connect(secret, await dialServer(via, server, dial), request);

@@ -1,6 +1,7 @@
 // What a client asks for, in a stream or a datagram, sealed or not: Unix time(u32) ‖ address.
 import { type Address, MAX_ADDRESS_BYTES, readAddress, writeAddress } from '../../net/address.ts';
 import type { Parsed } from '../../net/gather.ts';
+import { unixTime } from '../shadowsocks/timestamp.ts';
 
 const TIME_BYTES = 4;
 export const MAX_REQUEST_BYTES = TIME_BYTES + MAX_ADDRESS_BYTES;
@@ -16,8 +17,6 @@ export interface TimedRequest extends Request {
   /** By how many seconds the client's clock is ahead of ours. */
   readonly clockOffset: number;
 }
-
-const unixTime = (): number => Math.floor(Date.now() / 1000);
 
 /** Returns the offset after it. */
 export function writeRequest({ target, hasDatagrams }: Request, out: Buffer, at: number): number {

@@ -12,7 +12,7 @@ import { FROM_SERVER, isTimely } from './timestamp.ts';
 /** A server starts a new session when it restarts, or when its mapping has expired. */
 const MAX_SERVER_SESSIONS = 16;
 
-export function saltedCodec(secret: Secret, salts: SaltFilter, prefix?: Buffer): ClientCodec {
+export function saltedCodec(secret: Secret, salts: Pick<SaltFilter, 'add'>, prefix?: Buffer): ClientCodec {
   return {
     seal: (to, data, out) => sealSalted(secret, to, data, out, salts, prefix),
     open(sealed, out) {

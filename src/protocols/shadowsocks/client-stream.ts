@@ -9,8 +9,6 @@ import type { Secret } from './secret.ts';
 
 /** How long the request waits for data to leave with. Alone, its size would give the protocol away. */
 export const FIRST_DATA_WAIT_MS = 10;
-/** Of connections, and as many of datagrams. */
-export const REMEMBERED_SALTS = 2 ** 16;
 const NOTHING = Buffer.alloc(0);
 
 /** What the connections of one outbound share. */

@@ -1,11 +1,11 @@
 import { fillRandom, randomBelow } from '../../crypto/random.ts';
-import { SaltFilter } from '../../crypto/salt-filter.ts';
+import { saltMemory } from '../../crypto/salt-filter.ts';
 import { parseAddress } from '../../net/address.ts';
 import type { Dialer, OutboundContext } from '../../net/dialer.ts';
-import { aboutServer } from '../../net/errors.ts';
 import { ClientPackets } from '../proxy/packets.ts';
+import { dialServer } from '../proxy/server.ts';
 import { saltedCodec, sessionCodec } from './client-packets.ts';
-import { type ClientKey, ClientStream, REMEMBERED_SALTS } from './client-stream.ts';
+import { type ClientKey, ClientStream } from './client-stream.ts';
 import { isUnencrypted } from './methods.ts';
 import { leavesLittleSalt, parsePrefix } from './prefix.ts';
 import type { ShadowsocksOutboundOptions } from './schema.ts';
@@ -21,11 +21,7 @@ export const identitiesOf = ({ identityKeys, key }: Secret): Buffer[] =>
 
 function clientKey(secret: Secret, prefix: Buffer | undefined): ClientKey {
   const { method } = secret;
-  let salts: SaltFilter | undefined;
-  const isFresh = (salt: Buffer): boolean => {
-    salts ??= new SaltFilter(REMEMBERED_SALTS);
-    return salts.add(salt);
-  };
+  const isFresh = saltMemory();
   return {
     secret,
     identities: identitiesOf(secret),
@@ -57,27 +53,16 @@ export async function createOutbound(options: ShadowsocksOutboundOptions, contex
   });
   const key = clientKey(secret, prefix);
   const dialer: Dialer = {
-    async connect(target, { cancellation, asker }) {
-      try {
-        return new ClientStream(await via.connect(server, { cancellation, asker, sendsAtOnce: true }), key, target);
-      } catch (error) {
-        throw aboutServer(error);
-      }
-    },
+    connect: async (target, dial) => new ClientStream(await dialServer(via, server, dial), key, target),
   };
 
   const openInner = via.openPackets?.bind(via);
   if (!openInner) return dialer;
   const onRefused = (): void => counters.add('shadowsocks.refusedReply');
-  let salts: SaltFilter | undefined;
+  const salts = { add: saltMemory() };
   dialer.openPackets = ({ asker }) => {
-    if (secret.method.edition === 2017) salts ??= new SaltFilter(REMEMBERED_SALTS);
-    return new ClientPackets(
-      openInner({ asker }),
-      server,
-      salts ? saltedCodec(secret, salts, udpPrefix) : sessionCodec(key),
-      onRefused,
-    );
+    const codec = secret.method.edition === 2017 ? saltedCodec(secret, salts, udpPrefix) : sessionCodec(key);
+    return new ClientPackets(openInner({ asker }), server, codec, onRefused);
   };
   return dialer;
 }

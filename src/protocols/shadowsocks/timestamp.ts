@@ -6,7 +6,7 @@ export const MAX_CLOCK_OFFSET_SECONDS = 30;
 /** For how long one timestamp can be found valid, and so for how long a replay has to be known. */
 export const STAMP_LIFE_MS = (2 * MAX_CLOCK_OFFSET_SECONDS + 1) * 1000;
 
-const unixTime = (): number => Math.floor(Date.now() / 1000);
+export const unixTime = (): number => Math.floor(Date.now() / 1000);
 
 export function writeU64(value: number, out: Buffer, at: number): number {
   out.writeUInt32BE(Math.floor(value / 2 ** 32), at);

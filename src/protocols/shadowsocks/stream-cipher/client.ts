@@ -1,11 +1,11 @@
-import { SaltFilter } from '../../../crypto/salt-filter.ts';
+import { saltMemory } from '../../../crypto/salt-filter.ts';
 import { type Address, encodeAddress } from '../../../net/address.ts';
 import type { Dialer, OutboundContext } from '../../../net/dialer.ts';
 import { NetError } from '../../../net/errors.ts';
 import type { Stream } from '../../../net/stream.ts';
 import { type ClientCodec, ClientPackets, comesFrom } from '../../proxy/packets.ts';
 import { dialServer } from '../../proxy/server.ts';
-import { FIRST_DATA_WAIT_MS, REMEMBERED_SALTS } from '../client-stream.ts';
+import { FIRST_DATA_WAIT_MS } from '../client-stream.ts';
 import type { StreamSecret } from '../secret.ts';
 import { CipherStream, decryptDatagram, encryptDatagram, type IvFilter, loadKey, type StreamKey } from './wire.ts';
 
@@ -50,21 +50,13 @@ class ClientStream extends CipherStream {
   }
 }
 
-function newFilter(): IvFilter {
-  let ivs: SaltFilter | undefined;
-  return (iv) => {
-    ivs ??= new SaltFilter(REMEMBERED_SALTS);
-    return ivs.add(iv);
-  };
-}
-
 export async function streamCipherClient(
   server: Address,
   secret: StreamSecret,
   { via, log, counters }: OutboundContext,
 ): Promise<Dialer> {
   const key = await loadKey(secret, log);
-  const [admitStream, admitDatagram] = [newFilter(), newFilter()];
+  const [admitStream, admitDatagram] = [saltMemory(), saltMemory()];
   const dialer: Dialer = {
     connect: async (target, options) =>
       new ClientStream(await dialServer(via, server, options), key, admitStream, target),
