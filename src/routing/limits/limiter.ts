@@ -142,8 +142,15 @@ export class Limiter {
   }
 
   /** Asked before each dial and each new mapping. */
-  admits(inbound: string, origin: Origin): boolean {
-    return this.admit(inbound, origin) !== undefined;
+  admits(inboundName: string, { key: id, isExternal, source: { host } }: Origin): boolean {
+    const inbound = this.inbound(inboundName);
+    const key = this.key(id);
+    // A client may have authenticated with a key that is gone by now.
+    if (!inbound || (id !== undefined && !key && !isExternal)) return false;
+    const subjects = this.limitedOf(inbound, key, host);
+    for (const subject of subjects) if (!subject.serves(host)) return false;
+    for (const subject of subjects) if (!subject.noteAddress(host)) return false;
+    return true;
   }
 
   /**
@@ -151,7 +158,7 @@ export class Limiter {
    * Aborts `upstream` and throws if the client was shut out while it was being dialled.
    */
   meterStream(inbound: string, origin: Origin, upstream: Stream, dial?: Dial): Stream {
-    const meter = this.admit(inbound, origin);
+    const meter = this.meterFor(inbound, origin);
     if (!meter) {
       upstream.abort();
       throw overLimit();
@@ -164,7 +171,7 @@ export class Limiter {
 
   /** The same for a mapping, which its handler's `onClose` ends. It is to be called at once after `admits`. */
   meterPackets(inbound: string, origin: Origin, conn: PacketConn): PacketConn {
-    const meter = this.admit(inbound, origin);
+    const meter = this.meterFor(inbound, origin);
     if (!meter) {
       conn.close();
       throw overLimit();
@@ -175,7 +182,7 @@ export class Limiter {
   }
 
   openTab(inbound: string, origin: Origin, rate: number, onEnd: (error: Error) => void): Tab | undefined {
-    const meter = this.admit(inbound, origin);
+    const meter = this.meterFor(inbound, origin);
     const tab = meter && new MeteredTab(meter, rate, onEnd);
     if (tab) this.start(meter, tab);
     return tab;
@@ -209,6 +216,10 @@ export class Limiter {
     return this.subjects.inbound.get(name) ?? this.formerInbounds.get(name);
   }
 
+  private key(id: string | undefined): Subject | undefined {
+    return id === undefined ? undefined : this.subjects.key.get(id);
+  }
+
   private update(kind: Kind, plan: Named<LimitOptions | undefined>): void {
     this.amend(kind, [...this.subjects[kind].keys()], plan);
     this.ledger.keepOpen(kind, plan);
@@ -220,15 +231,10 @@ export class Limiter {
     return [...(key ? [key] : []), ...ranges, inbound].filter(({ isLimited }) => isLimited);
   }
 
-  private admit(inboundName: string, { key: id, isExternal, source: { host } }: Origin): Meter | undefined {
-    const inbound = this.inbound(inboundName);
-    const key = id === undefined ? undefined : this.subjects.key.get(id);
-    // A client may have authenticated with a key that is gone by now.
-    if (!inbound || (id !== undefined && !key && !isExternal)) return undefined;
-    const subjects = this.limitedOf(inbound, key, host);
-    for (const subject of subjects) if (!subject.serves(host)) return undefined;
-    for (const subject of subjects) if (!subject.noteAddress(host)) return undefined;
-    return new Meter(inbound, key, host);
+  /** Nothing unless the client is admitted. */
+  private meterFor(inboundName: string, origin: Origin): Meter | undefined {
+    if (!this.admits(inboundName, origin)) return undefined;
+    return new Meter(this.inbound(inboundName) as Subject, this.key(origin.key), origin.source.host);
   }
 
   private start(meter: Meter, conn: Metered): void {
