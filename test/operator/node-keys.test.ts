@@ -138,6 +138,13 @@ test('a port of its own serves only its keys, outlasts a reload, and closes with
   await expect(tcpClient(own)).rejects.toThrow('ECONNREFUSED');
 });
 
+test('keys that are added at once may all have the same new port', async () => {
+  const [node, port] = [await startNode(), await unusedPort('127.0.0.1')];
+  expect(await Promise.all([node.canServe(port), node.canServe(port)])).toEqual([true, true]);
+  const keys = await Promise.all(Array.from({ length: 8 }, () => addKey(node, { port })));
+  await (await holderOf(node, keys[7])).echoing();
+});
+
 test('a port that is taken is reported once, stops nothing, and is served when it comes free', async () => {
   const [store, port] = [await tempStore(), await unusedPort('127.0.0.1')];
   const squatter = await start({ inbounds: { a: { type: 'proxy', listen: `127.0.0.1:${port}` } } });

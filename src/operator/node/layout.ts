@@ -5,6 +5,7 @@ import type { Config } from '../../config/schema.ts';
 import type { Address } from '../../net/address.ts';
 import { blockRules } from '../blocks.ts';
 import type { Blocks } from '../model.ts';
+import { isPortFree } from '../offline.ts';
 import { aboutAddition, checkAddition, compose, keyInbounds, MAIN, type Rules, type Serving } from './compose.ts';
 import type { Relay } from './relay.ts';
 
@@ -53,8 +54,10 @@ export class Layout {
     return this.inTurn(() => this.install(this.blocks, this.addition, { ...this.serving, wayInbounds }));
   }
 
-  serves(port: number): boolean {
-    return port === this.address.port || this.bound.has(port);
+  /** A trial takes its turn, or it would find the port taken by another trial, or by a bind that is under way. */
+  async canServe(port: number): Promise<boolean> {
+    const isServed = (): boolean => port === this.address.port || this.bound.has(port);
+    return isServed() || this.inTurn(async () => isServed() || isPortFree(port));
   }
 
   /** One key more, or one fewer, is on that port of its own. */
@@ -80,7 +83,7 @@ export class Layout {
     });
   }
 
-  private inTurn(work: () => Promise<void>): Promise<void> {
+  private inTurn<T>(work: () => Promise<T>): Promise<T> {
     const done = this.turn.then(work);
     this.turn = done.catch(() => {});
     return done;

@@ -5,7 +5,6 @@ import type { Config } from '../../config/schema.ts';
 import type { Address } from '../../net/address.ts';
 import { REPORT_MS } from '../fleet.ts';
 import type { NodeReport, Settings } from '../model.ts';
-import { isPortFree } from '../offline.ts';
 import type { Operator, Standing } from '../operator.ts';
 import type { Store } from '../store/store.ts';
 import type { Offer } from '../ways.ts';
@@ -128,8 +127,8 @@ export class Node implements Operator {
     return this.request(true);
   }
 
-  async canServe(port: number): Promise<boolean> {
-    return this.layout.serves(port) || isPortFree(port);
+  canServe(port: number): Promise<boolean> {
+    return this.layout.canServe(port);
   }
 
   recall(token: string): Standing | undefined {
