@@ -70,6 +70,12 @@ export function draftKey(settings: Settings, wanted: WantedKey): NewKey {
   return { ...wanted, name, method: method.name, password, port, ...fresh };
 }
 
+export async function requireKey({ store }: Operator, id: string): Promise<Key> {
+  const key = await store.key(id);
+  if (!key) throw new NoSuchKey(id);
+  return key;
+}
+
 async function requirePort(operator: Operator, port: number | null | undefined): Promise<void> {
   if (typeof port === 'number' && !(await operator.canServe(port))) throw new PortInUse(port);
 }

@@ -1,6 +1,6 @@
 // Keys with all their terms. An unknown field is refused: a misspelt limit must not make an unlimited key.
 import { type OpenAPIHono, z } from '@hono/zod-openapi';
-import { addKey, changeKey, type KeyView, NoSuchKey, removeKey, resetUsage, rotateKey, viewKeys } from '../keys.ts';
+import { addKey, changeKey, type KeyView, removeKey, requireKey, resetUsage, rotateKey, viewKeys } from '../keys.ts';
 import type { Key } from '../model.ts';
 import type { Operator } from '../operator.ts';
 import { keysAsCsv } from './csv.ts';
@@ -111,12 +111,7 @@ export function addKeyRoutes(app: OpenAPIHono, operator: Operator): void {
   );
   app.openapi(
     { method: 'get', path: '/api/keys/{id}', tags, summary: 'One key', request: { params: keyId }, responses: found },
-    async (c) => {
-      const { id } = c.req.valid('param');
-      const key = await store.key(id);
-      if (!key) throw new NoSuchKey(id);
-      return c.json(await view(key), 200);
-    },
+    async (c) => c.json(await view(await requireKey(operator, c.req.valid('param').id)), 200),
   );
   app.openapi(
     {

@@ -2,7 +2,7 @@
 import { type OpenAPIHono, z } from '@hono/zod-openapi';
 import { UsageError } from '../../base/errors.ts';
 import { linkSource } from '../fleet.ts';
-import { addKey, changeKey, NoSuchKey, removeKey } from '../keys.ts';
+import { addKey, changeKey, removeKey, requireKey } from '../keys.ts';
 import { plainLinkOf } from '../links.ts';
 import type { DataLimit, Key } from '../model.ts';
 import type { Operator } from '../operator.ts';
@@ -117,9 +117,7 @@ export function addOutlineKeyRoutes(app: OpenAPIHono, operator: Operator): void 
       responses: { 200: jsonReply(accessKey), ...NO_KEY },
     },
     async (c) => {
-      const { id } = c.req.valid('param');
-      const key = await operator.store.key(id);
-      if (!key) throw new NoSuchKey(id);
+      const key = await requireKey(operator, c.req.valid('param').id);
       return c.json((await viewer())(key), 200);
     },
   );

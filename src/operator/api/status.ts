@@ -2,7 +2,7 @@
 import { type OpenAPIHono, z } from '@hono/zod-openapi';
 import { importLater } from '../../base/later.ts';
 import { readVersion } from '../../base/version.ts';
-import { NoSuchKey } from '../keys.ts';
+import { requireKey } from '../keys.ts';
 import { dayOf } from '../model.ts';
 import type { Monitor } from '../monitor.ts';
 import type { Operator } from '../operator.ts';
@@ -74,7 +74,7 @@ export function addStatusRoutes(app: OpenAPIHono, operator: Operator, monitor: M
     },
     async (c) => {
       const { days, key } = c.req.valid('query');
-      if (key !== undefined && !(await store.key(key))) throw new NoSuchKey(key);
+      if (key !== undefined) await requireKey(operator, key);
       return c.json({ days: await store.usageByDay(dayOf(Date.now()) - (days - 1), key) }, 200);
     },
   );
