@@ -53,7 +53,7 @@ export interface Totals {
   readonly tunnelMs: number;
 }
 
-export const newVolume = (): Volume => ({ received: 0, sent: 0 });
+const newVolume = (): Volume => ({ received: 0, sent: 0 });
 
 const copied = ({ client, target }: Sides): Sides => ({ client: { ...client }, target: { ...target } });
 

@@ -16,7 +16,7 @@ function requireWhole(what: string, value: number | undefined, least: number, mo
   throw new UsageError(`${what} has to be a whole number from ${least} to ${most}`);
 }
 
-export function checkDataLimit(limit: DataLimit): void {
+function checkDataLimit(limit: DataLimit): void {
   requireWhole('a data limit, in bytes,', limit.bytes, 0, Number.MAX_SAFE_INTEGER);
   if (limit.period === 'monthly') requireWhole('the day of the month', limit.day, 1, 31);
 }

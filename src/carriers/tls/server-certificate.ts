@@ -32,7 +32,7 @@ function fromFiles(cert: string, key: string, context: InboundContext): Pems {
 let unsaved: Promise<Pems> | undefined;
 
 /** One for the whole data folder. A damaged one is never replaced, since clients have pinned it. */
-export async function keptSelfSigned(folder: string | undefined): Promise<Pems> {
+async function keptSelfSigned(folder: string | undefined): Promise<Pems> {
   if (folder === undefined) {
     unsaved ??= makeApart(['localhost']);
     return unsaved;

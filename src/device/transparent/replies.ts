@@ -9,7 +9,7 @@ import { isOfThisMachine } from '../../net/own-addresses.ts';
 import { calls, check, familyOf, KINDS, makeTransparent, setOption, withNewSocket } from '../../net/sockets/calls.ts';
 import { onShortage, SOCKET_BUDGET, socketClosed, socketOpened } from '../../net/sockets/descriptors.ts';
 
-export const MAX_REPLY_SOCKETS = Math.min(512, Math.floor(SOCKET_BUDGET / 8));
+const MAX_REPLY_SOCKETS = Math.min(512, Math.floor(SOCKET_BUDGET / 8));
 /** Counted from its opening: a busy sender's socket is simply made again. */
 const LIFETIME_MS = 30_000;
 

@@ -5,7 +5,7 @@ import { dnsInbound } from '../../routing/dns/schema.ts';
 import { sniff } from '../../routing/sniff/schema.ts';
 import { parseDeviceName, parseSide } from './addresses.ts';
 
-export const deviceName = z.string().superRefine(acceptedBy(parseDeviceName));
+const deviceName = z.string().superRefine(acceptedBy(parseDeviceName));
 
 const address = z.string().superRefine(acceptedBy(parseSide));
 

@@ -26,7 +26,7 @@ export interface Tenant {
 }
 
 export const keptPath = (name: string): string => `${RECORD}/secrets/${name}.json`;
-export const readKept = (tree: Tree, name: string): Kept | undefined => tree.readJson(keptPath(name), keptSchema);
+const readKept = (tree: Tree, name: string): Kept | undefined => tree.readJson(keptPath(name), keptSchema);
 
 /** By name, for each that is enabled or once was. */
 export async function settle(

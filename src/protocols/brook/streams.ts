@@ -12,7 +12,7 @@ import { MAX_FRAME_BYTES } from './wire.ts';
 
 export const NONCE_BYTES = 12;
 /** A longer one crashes Brook. */
-export const MAX_FRAGMENT_BYTES = MAX_FRAME_BYTES - CHUNK_OVERHEAD_BYTES;
+const MAX_FRAGMENT_BYTES = MAX_FRAME_BYTES - CHUNK_OVERHEAD_BYTES;
 const NOTHING = Buffer.alloc(0);
 const requestRoom = Buffer.allocUnsafeSlow(MAX_REQUEST_BYTES);
 

@@ -25,7 +25,7 @@ export const RCODE = {
 } as const;
 
 /** The offset after the question, or nothing unless there is exactly one. */
-export function questionEnd(message: Buffer): number | undefined {
+function questionEnd(message: Buffer): number | undefined {
   if (message.length < HEADER_BYTES || message.readUInt16BE(4) !== 1) return undefined;
   let at = HEADER_BYTES;
   for (let length = message[at]; length; length = message[at]) {
