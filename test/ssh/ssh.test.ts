@@ -198,7 +198,7 @@ test('the host key is kept privately, and a damaged one is not replaced', async 
 
 test('a key file reads alike however it was saved', async () => {
   const { path, fingerprint, publicKey } = await newKey();
-  const text = `\ufeff${readFileSync(path, 'utf8').replaceAll('\n', '\r\n')}\r\n`;
+  const text = `\ufeff${readFileSync(path, 'utf8').replaceAll('\n', '  \r\n')}\r\n`;
   for (const encoding of ['utf8', 'utf16le'])
     expect(hostKeyOf(Buffer.from(text, encoding)).fingerprint).toBe(fingerprint);
   expect(() => parsePrivateKey(Buffer.from(publicKey))).toThrow('without .pub');

@@ -16,7 +16,9 @@ export interface HostKey {
 }
 
 export function parsePrivateKey(file: Buffer, passphrase?: string): ParsedKey {
-  const text = decodeText(file, 'the key').replaceAll('\r\n', '\n').trim();
+  const saved = decodeText(file, 'the key').trim();
+  // A copy from a terminal has spaces after its lines. In a PuTTY key they may belong to the comment, which is signed.
+  const text = saved.startsWith('-----') ? saved.replace(/[ \t]+$/gm, '') : saved;
   const key: ParsedKey | Error | undefined = utils.parseKey(text, passphrase);
   if (key instanceof Error) throw new UsageError(`this is no usable SSH private key: ${key.message}`);
   if (!key?.isPrivateKey()) throw new UsageError('this is no private key: name the file without .pub');
