@@ -1,4 +1,5 @@
 // Which app can use a key on which device.
+import { isOutlineCipher } from '../../src/operator/outline-ciphers.ts';
 
 export const PLATFORMS = { android: 'Android', ios: 'iPhone or iPad', windows: 'Windows', mac: 'Mac', linux: 'Linux' };
 export type Platform = keyof typeof PLATFORMS;
@@ -16,7 +17,6 @@ const OUTLINE: Record<Platform, string> = {
   windows: OUTLINE_DOWNLOADS,
   linux: OUTLINE_DOWNLOADS,
 };
-const OUTLINE_CIPHERS = /^(chacha20-ietf-poly1305|aes-\d+-gcm):/;
 
 const RUST: App = { name: 'shadowsocks-rust', url: 'https://github.com/shadowsocks/shadowsocks-rust/releases' };
 const FOR_OTHER_CIPHERS: Record<Platform, App> = {
@@ -40,7 +40,8 @@ function suitsOutline(key: string): boolean {
   if (/[?&]plugin=/.test(key)) return false;
   const encoded = /^ss:\/\/([\w-]+)=*@/.exec(key)?.[1];
   if (encoded === undefined) return key.startsWith('ssconf:');
-  return OUTLINE_CIPHERS.test(atob(encoded.replaceAll('-', '+').replaceAll('_', '/')));
+  const [method = ''] = atob(encoded.replaceAll('-', '+').replaceAll('_', '/')).split(':');
+  return isOutlineCipher(method);
 }
 
 export function appFor(key: string, platform: Platform): App {

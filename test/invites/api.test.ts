@@ -50,12 +50,18 @@ test('with a trusted certificate, the link has no pin and the key is dynamic', a
   expect(accessUrl).toBe(`${url.replace('https', 'ssconf')}/key/${(await store.keys()).keys[0].token}`);
 });
 
-test('a 2022 key comes as a plain link too, since no stock app takes it as a dynamic one', async () => {
+test('a dynamic key that Outline cannot use, or would use unshaped, comes as a plain link too', async () => {
   const { issue, verify } = await endpoint({ isTrusted: true });
   expect((await verify(longCode(await issue()))).body.staticUrl).toBeUndefined();
-  const method = '2022-blake3-aes-256-gcm';
-  const { accessUrl, staticUrl } = (await verify(longCode(await issue({ method })))).body;
-  expect([accessUrl.split(':')[0], parseLink(staticUrl).method]).toEqual(['ssconf', method]);
+  for (const terms of [
+    { method: '2022-blake3-aes-256-gcm' },
+    { method: 'xchacha20-ietf-poly1305' },
+    { shape: 'pad' },
+  ]) {
+    const { accessUrl, staticUrl = '' } = (await verify(longCode(await issue(terms)))).body;
+    expect(accessUrl).toMatch(/^ssconf:/);
+    expect(parseLink(staticUrl)).toMatchObject(terms);
+  }
 });
 
 test('refusals have their codes, and a batch fails item by item', async () => {

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { isOutlineCipher } from '../../../src/operator/outline-ciphers.ts';
 import { Form, Problem, useAction } from '../../shared/form.tsx';
 import { Icon } from '../../shared/icons.tsx';
 import { CopyField, QrCode } from '../../shared/secret.tsx';
@@ -32,8 +33,7 @@ const pathOf = ({ id }: KeyView): string => `keys/${encodeURIComponent(id)}`;
 
 function Share({ view }: { view: KeyView }): VNode {
   const preferred = WAYS.slice(1).find(([way]) => view.links?.[way] === view.accessUrl);
-  // Outline has no 2022 cipher.
-  const suitsOutline = !view.method.startsWith('2022-');
+  const suitsOutline = isOutlineCipher(view.method);
   const links = [
     {
       label: 'Dynamic key',
@@ -47,7 +47,7 @@ function Share({ view }: { view: KeyView }): VNode {
         preferred?.[2] ??
         (suitsOutline
           ? 'Scan or paste it in Outline, or in another Shadowsocks app.'
-          : 'Scan or paste it in an app for Shadowsocks 2022, which Outline is not.'),
+          : 'Scan or paste it in a Shadowsocks app that has this cipher, which Outline lacks.'),
     },
     { label: 'SIP008', url: view.sip008Url, hint: 'A subscription, for apps that take one.' },
     { label: 'Every way', url: view.everyWayUrl, hint: 'For winnow, which takes the first way in that works.' },

@@ -12,6 +12,7 @@ import { Refusal } from '../invites/refusal.ts';
 import { draftKey } from '../keys.ts';
 import { dynamicLinksOf, linkOf } from '../links.ts';
 import type { Operator } from '../operator.ts';
+import { isOutlineCipher } from '../outline-ciphers.ts';
 import type { Routes } from './routes.ts';
 
 const TYPE = 'application/json';
@@ -59,8 +60,9 @@ export function createVerify(operator: Operator): Routes {
     await operator.settled().catch((error) => logFailure('a new key is not served yet', { error: messageOf(error) }));
     const { dynamicUrl } = dynamicLinksOf(claim.key, node);
     const link = linkOf(claim.key, node, settings);
-    // Outline has no 2022 cipher, and the apps that have take no ssconf:// link.
-    const needsLink = dynamicUrl !== undefined && claim.key.method.startsWith('2022-');
+    // Of the stock apps only Outline takes ssconf://, and such a link would hide a shape that Outline ignores.
+    const { method, shape = 'mux' } = claim.key;
+    const needsLink = dynamicUrl !== undefined && (!isOutlineCipher(method) || shape !== 'mux');
     return { accessUrl: dynamicUrl ?? link, staticUrl: needsLink ? link : undefined };
   }
 

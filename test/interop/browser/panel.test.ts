@@ -8,6 +8,7 @@ import { serve, stop } from '../../helpers/cli.ts';
 import { start } from '../../helpers/engine.ts';
 import { seededBytes, tcpClient, tcpEcho } from '../../helpers/net.ts';
 import { PROXY, socks5Connect } from '../../helpers/socks.ts';
+import { endpoint } from '../../invites/endpoint.ts';
 import { PHONE } from '../../peers/chromium.ts';
 
 const HOSTILE = '<script>alert(1)</script><img src=x onerror=alert(2)>';
@@ -165,6 +166,25 @@ test('an invite is spent by its button, once, and not by opening it', SLOW, asyn
   await sees(rowOf(panel.page, 'Spare'), 'Expired');
   await sees(rowOf(panel.page, HOSTILE), 'Redeemed');
   panel.expectClean();
+});
+
+test('the invite page gives a dynamic key only where Outline can do all that the key asks', SLOW, async () => {
+  const { issue, url } = await endpoint({ isTrusted: true });
+  const { page, expectClean } = await open(`${url}/invite`, PHONE);
+  for (const [terms, key, app, warnings] of [
+    [{}, /^ssconf:/, 'Outline', 0],
+    [{ method: '2022-blake3-aes-256-gcm' }, /^ss:/, 'Shadowsocks', 0],
+    [{ method: 'xchacha20-ietf-poly1305' }, /^ss:/, 'Shadowsocks', 0],
+    [{ shape: 'pad' }, /^ss:.*shape=pad/, 'Outline', 1],
+  ]) {
+    await fill(page, { 'Your code': (await issue(terms)).code });
+    await button(page, 'Get my key').click();
+    expect(await page.getByLabel('Or paste this key').inputValue()).toMatch(key);
+    await sees(page, `Install ${app}`);
+    expect(await page.getByText('asks for its traffic to be disguised').count()).toBe(warnings);
+    await button(page, 'Remove the key from this page').click();
+  }
+  expectClean();
 });
 
 test('on a phone: search, pages, export, blocks, probes, settings, backup, and a server that stops', SLOW, async () => {
