@@ -1,5 +1,6 @@
 // Preloaded into every thread of a soaked process. On SIGUSR2 each collects its garbage and prints what is left.
 import { writeSync } from 'node:fs';
+import { getHeapCodeStatistics } from 'node:v8';
 import { BroadcastChannel, isMainThread } from 'node:worker_threads';
 
 const channel = new BroadcastChannel('soak probe');
@@ -10,7 +11,9 @@ function report() {
   setImmediate(() => {
     globalThis.gc();
     const { heapUsed, external } = process.memoryUsage();
-    writeSync(2, `live bytes: ${heapUsed + external}\n`);
+    // V8 goes on compiling for hours.
+    const { code_and_metadata_size: code, bytecode_and_metadata_size: bytecode } = getHeapCodeStatistics();
+    writeSync(2, `live bytes: ${heapUsed + external - code - bytecode}\n`);
   });
 }
 

@@ -2,7 +2,7 @@
 import { figure, median } from '../report.ts';
 
 const MIB = 2 ** 20;
-/** For each thread's heap: compiled code and type feedback, which V8 keeps adding to for a long time. */
+/** For each thread's heap: V8's type feedback, and small bounded tables such as the recent probes. */
 const LIVE_BYTES = 3 * MIB;
 /** For each thread: what V8's young generation and malloc keep of their peaks. */
 const RESIDENT_BYTES = 32 * MIB;
