@@ -17,6 +17,16 @@ export function checkText(value: unknown, name: string): string {
   throw libraryError('EINVAL', `${name} has to be a string`);
 }
 
+export function checkFunction(value: unknown, name: string): void {
+  if (typeof value !== 'function') throw libraryError('EINVAL', `${name} has to be a function`);
+}
+
+/** The controller is often given in its place. */
+export function checkSignal(signal: unknown): void {
+  if (signal === undefined || typeof (signal as AbortSignal | null)?.throwIfAborted === 'function') return;
+  throw libraryError('EINVAL', 'signal has to be an AbortSignal');
+}
+
 /** Spelt as the rules and the target policy expect it. No message repeats it, since one may be logged. */
 export function readTarget(target: Address): Address {
   return failingAs('EINVAL', () => {

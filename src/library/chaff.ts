@@ -3,6 +3,7 @@ import { type IncomingMessage, ServerResponse } from 'node:http';
 import * as client from '../shaping/http-chaff/client.ts';
 import * as server from '../shaping/http-chaff/middleware.ts';
 import * as responders from '../shaping/http-chaff/responders.ts';
+import { checkFunction, checkOptions, checkSignal } from './arguments.ts';
 import { failingAs, libraryError } from './errors.ts';
 
 /** Makes up a decoy's body of `bytes` bytes, or as near to that as its form allows. */
@@ -46,8 +47,12 @@ export interface ChaffSchedule {
   readonly onError?: (error: unknown) => void;
 }
 
-/** One for each set of replies that should look alike. Throws EINVAL for an option out of range. */
+const HOOKS = ['detector', 'responder', 'onExposed'] as const;
+
+/** One for each set of replies that should look alike. Throws EINVAL for an option that is unknown or out of range. */
 export function createChaff(options: ChaffOptions = {}): Chaff {
+  checkOptions(options, [...HOOKS, 'status', 'history', 'minBytes', 'minDelayMs', 'maxDelayMs']);
+  for (const name of HOOKS) if (options[name] !== undefined) checkFunction(options[name], name);
   const { middleware, handler, intercept } = failingAs('EINVAL', () => server.createChaff(options));
   return {
     middleware,
@@ -70,8 +75,14 @@ export const jsonResponder: (wrap?: (padding: string) => unknown) => ChaffRespon
 /** Random characters, as `text/plain`. */
 export const plainResponder: ChaffResponder = responders.plainResponder;
 
-function checkSchedule({ meanMs, count }: ChaffSchedule, needsCount: boolean): void {
-  if (!(meanMs > 0)) throw libraryError('EINVAL', 'meanMs must be above 0');
+/** A `send` that cannot be called would pass for decoys that fail, and those are ignored. */
+function checkSchedule(send: unknown, schedule: ChaffSchedule, needsCount: boolean): void {
+  checkFunction(send, 'send');
+  checkOptions(schedule, ['meanMs', 'count', 'signal', 'onError']);
+  const { meanMs, count, signal, onError } = schedule;
+  checkSignal(signal);
+  if (onError !== undefined) checkFunction(onError, 'onError');
+  if (!Number.isFinite(meanMs) || meanMs <= 0) throw libraryError('EINVAL', 'meanMs must be a number above 0');
   if (count === undefined ? needsCount : !Number.isInteger(count) || count < 0) {
     throw libraryError('EINVAL', 'count must be a whole number, 0 or more');
   }
@@ -79,7 +90,7 @@ function checkSchedule({ meanMs, count }: ChaffSchedule, needsCount: boolean): v
 
 /** Calls `send` after random pauses, one call at a time. Resolves after `count` of them, or once `signal` aborts. */
 export async function sendChaff(send: () => Promise<unknown>, schedule: ChaffSchedule): Promise<void> {
-  checkSchedule(schedule, false);
+  checkSchedule(send, schedule, false);
   return client.sendChaff(send, schedule);
 }
 
@@ -89,7 +100,8 @@ export async function amongChaff<T>(
   send: () => Promise<unknown>,
   schedule: ChaffSchedule & { readonly count: number },
 ): Promise<T> {
-  checkSchedule(schedule, true);
+  checkFunction(real, 'real');
+  checkSchedule(send, schedule, true);
   return client.amongChaff(real, send, schedule);
 }
 

@@ -68,12 +68,15 @@ function copyPlain(value: unknown, path: ConfigPath): unknown {
 }
 
 /** These change the whole process or machine, which is not a library's to do. */
-function refuseTakeover({ user, log = {}, inbounds = {} }: Config): void {
+function refuseTakeover({ user, log = {}, inbounds = {}, sites = {} }: Config): void {
   if (user !== undefined) throw new ConfigError(['user'], "the library does not change the process's user");
   const logKey = Object.keys(log).find((key) => key !== 'access');
   if (logKey) throw new ConfigError(['log', logKey], 'the library writes to its "logger": only "access" can be set');
   const device = Object.keys(inbounds).find((name) => inbounds[name]?.type === 'tun');
   if (device !== undefined) throw new ConfigError(['inbounds', device], 'a tun inbound needs winnow run');
+  const [site] = Object.keys(sites);
+  if (site !== undefined)
+    throw new ConfigError(['sites', site], 'a site has a device and routes, and needs winnow run');
 }
 
 /** The reader keeps unknown scalars as text, so an own part's options are taken as they were `written`. */

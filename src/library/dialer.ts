@@ -4,7 +4,7 @@ import { expandOutbound, mirrorUrl } from '../config/links.ts';
 import { Cancellation } from '../net/cancellation.ts';
 import { toDuplex } from '../net/duplex.ts';
 import { httpAgent, httpsAgent } from './agents.ts';
-import { checkOptions, checkText, readTarget } from './arguments.ts';
+import { checkOptions, checkSignal, checkText, readTarget } from './arguments.ts';
 import { dispatcher } from './dispatcher.ts';
 import { embed } from './engine.ts';
 import { failingAs, libraryError, withCode } from './errors.ts';
@@ -37,6 +37,7 @@ export async function openDialer(link: string, options: DialerOptions): Promise<
   const connect: Dialer['connect'] = async (asked, how = {}) => {
     checkOptions(how, ['signal']);
     const { signal } = how;
+    checkSignal(signal);
     const target = readTarget(asked);
     signal?.throwIfAborted();
     if (closing.reason) throw closing.reason;

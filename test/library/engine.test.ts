@@ -85,6 +85,10 @@ describe('an engine', () => {
     [{ user: 'nobody' }, "does not change the process's user"],
     [{ log: { file: 'a.log' } }, 'config: log.file: the library writes to its "logger"'],
     [{ inbounds: { a: { type: 'tun' } } }, 'a tun inbound needs winnow run'],
+    [
+      { sites: { a: { via: 'nowhere', address: ['10.1.0.1'], remote: ['10.2.0.0/24'] } } },
+      'sites.a: a site has a device',
+    ],
   ])('refuses config %#', async (config, words) => {
     await expect(start(config)).rejects.toMatchObject({ code: 'ECONFIG', message: expect.stringContaining(words) });
   });

@@ -1,8 +1,8 @@
 // Checks what the caller gives. A misspelt `allow` must not make an open proxy.
-import { nearest } from '../../base/nearest.ts';
 import { type Address, isHostText, parseHost } from '../../net/address.ts';
 import { canonicalHost } from '../../net/ip.ts';
 import { COMMAND, METHOD } from '../../protocols/socks/socks5.ts';
+import { checkOptions } from '../arguments.ts';
 import { failingAs, libraryError } from '../errors.ts';
 import type { SocksOptions } from './types.ts';
 
@@ -61,11 +61,8 @@ export function settingsOf(options: SocksOptions): Settings {
   if (typeof options !== 'object' || !options || Object.getPrototypeOf(Object.getPrototypeOf(options) ?? options)) {
     throw libraryError('EINVAL', 'the options must be a plain object');
   }
+  checkOptions(options, Object.keys(KINDS));
   for (const [name, value] of Object.entries(options)) {
-    if (!Object.hasOwn(KINDS, name)) {
-      const near = nearest(name, Object.keys(KINDS));
-      throw libraryError('EINVAL', `"${name}" is not an option${near ? `: did you mean "${near}"?` : ''}`);
-    }
     const [test, expected] = KINDS[name as keyof SocksOptions];
     if (value !== undefined && !test(value)) throw libraryError('EINVAL', `${name} must be ${expected}`);
   }

@@ -12,6 +12,7 @@ import { NOWHERE } from '../../protocols/socks/socks5.ts';
 import { createSystemResolver } from '../../routing/dns/system.ts';
 import { MappingTable } from '../../routing/mappings.ts';
 import { TargetPolicy } from '../../routing/target-policy.ts';
+import { checkOptions } from '../arguments.ts';
 import { libraryError } from '../errors.ts';
 import { Connection, type Shared } from './connection.ts';
 import { addressOf, hasLogins, settingsOf } from './options.ts';
@@ -43,7 +44,7 @@ export class EmbeddedServer {
   }
 
   async listen(given: Partial<Address> = {}): Promise<Address> {
-    if (typeof given !== 'object') throw libraryError('EINVAL', 'listen takes {host, port}');
+    checkOptions(given, ['host', 'port']);
     const { settings, policy } = this.shared;
     const at = addressOf({ host: given.host ?? '127.0.0.1', port: given.port ?? 0 });
     if (ipFamily(at.host) === 0) throw libraryError('EINVAL', 'the host to listen on must be an IP address');
