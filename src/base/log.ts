@@ -17,3 +17,5 @@ export function withFields(log: Log, fields: LogFields): Log {
       log[level](message, { ...fields, ...more });
   return { error: at('error'), warn: at('warn'), info: at('info'), debug: at('debug') };
 }
+
+export const SILENT: Log = { error() {}, warn() {}, info() {}, debug() {} };

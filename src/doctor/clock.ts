@@ -30,15 +30,17 @@ export async function askClock(
   return 'value' in reply ? readingOf(reply.value.headers.date, reply.ms, of) : undefined;
 }
 
-/** Only a port that looks like a web server's is asked. */
+/** Only a port that looks like a web server's is asked, and within whatever hides its handshake, such as a split. */
 export async function askServerClock(
   server: Address,
   carriers: readonly ClientCarrierOptions[],
   exam: Examination,
 ): Promise<ClockReading | undefined> {
-  if (!carriers.some(({ type }) => ['tls', 'websocket'].includes(type))) return undefined;
-  const secure = carriers.flatMap((carrier) => (carrier.type === 'tls' ? [{ ...carrier, alpn: undefined }] : []));
-  return through(secure, server, exam, (via) => askClock(via, `http://${formatAddress(server)}/`, 'the server', exam));
+  const web = carriers.findIndex(({ type }) => type === 'tls' || type === 'websocket');
+  const first = carriers[web];
+  if (!first) return undefined;
+  const way = [...carriers.slice(0, web), ...(first.type === 'tls' ? [{ ...first, alpn: undefined }] : [])];
+  return through(way, server, exam, (via) => askClock(via, `http://${formatAddress(server)}/`, 'the server', exam));
 }
 
 export const describeClock = ({ ahead, of }: ClockReading): string =>

@@ -2,7 +2,7 @@
 import type { Allows } from '../base/allows.ts';
 import { Counters } from '../base/counters.ts';
 import { messageOf } from '../base/errors.ts';
-import type { Log } from '../base/log.ts';
+import { SILENT } from '../base/log.ts';
 import { decodeText } from '../base/text.ts';
 import { fetchVia } from '../carriers/fetch.ts';
 import { ProviderError, readAccessKey } from '../config/dialects/outline/access-key.ts';
@@ -19,7 +19,6 @@ import { checkTunnel, type Open, type Server, type Targets } from './tunnel.ts';
 
 const MAX_DOCUMENT_BYTES = 1024 * 1024;
 const MAX_SERVERS = 10;
-const SILENT: Log = { error() {}, warn() {}, info() {}, debug() {} };
 
 export interface DoctorOptions extends Targets {
   readonly resolver: Resolver;

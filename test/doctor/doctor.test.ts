@@ -1,7 +1,9 @@
 import http from 'node:http';
 import https from 'node:https';
 import { expect, test } from 'vitest';
+import { SILENT } from '../../src/base/log.ts';
 import { certSha256 } from '../../src/carriers/tls/live-certificate.ts';
+import { askServerClock } from '../../src/doctor/clock.ts';
 import { diagnose } from '../../src/doctor/diagnose.ts';
 import { checkUdp } from '../../src/doctor/measure.ts';
 import { createDirect } from '../../src/net/direct.ts';
@@ -87,6 +89,22 @@ test("a wrong clock is read from the server's site, or from one that the user na
   const closer = await tcpServer((socket) => socket.once('data', () => socket.end()));
   const found = await examine(formatLink({ ...closer, ...TIMED }), { clockFrom: await site(0, -600_000) });
   expect(found.clock).toMatchObject(saying('failed', /behind that of --clock-from/));
+});
+
+test("the server's clock is not asked with a whole ClientHello where the link splits it", async () => {
+  let head = Buffer.alloc(0);
+  const server = await tcpServer((socket) =>
+    socket.on('data', (bytes) => {
+      head = Buffer.concat([head, bytes]);
+      if (head.length >= 5) socket.destroy();
+    }),
+  );
+  const carriers = [
+    { type: 'split', by: 'record', size: [7, 7], delay: [0, 0] },
+    { type: 'tls', serverName: 'hidden.test' },
+  ];
+  await askServerClock(server, carriers, { direct: createDirect(NO_NAMES), log: SILENT, timeoutMs: 15_000 });
+  expect(head.readUInt16BE(3)).toBe(7);
 });
 
 test('a login that a proxy refuses', async () => {

@@ -1,14 +1,12 @@
 import { randomBytes } from 'node:crypto';
 import { at, ConfigError, UsageError } from '../../base/errors.ts';
-import type { Log } from '../../base/log.ts';
+import { type Log, SILENT } from '../../base/log.ts';
 import { parseManagerAddress } from '../../config/manager-address.ts';
 import type { Config } from '../../config/schema.ts';
 import { listensOnLoopback } from '../../net/address.ts';
 import { core, dataPath } from '../../net/core.ts';
 import { DEFAULT_METHOD, findMethod, findStreamMethod } from '../../protocols/shadowsocks/methods.ts';
 import { type ManagedConfig, portFor } from './ports.ts';
-
-const QUIET: Log = { error() {}, warn() {}, info() {}, debug() {} };
 
 function requireSocket(text: string): void {
   if (core || typeof parseManagerAddress(text) !== 'string') return;
@@ -38,7 +36,7 @@ export async function checkManagement(
   if (!manager) return;
   at(['manager', 'listen'], () => requireSocket(manager.listen));
   const sample = at(['manager', 'method'], () => sampleOf({ ...config, manager }));
-  await build(sample, QUIET).catch((error) => {
+  await build(sample, SILENT).catch((error) => {
     throw error instanceof ConfigError ? new ConfigError(['manager', ...error.path.slice(2)], error.message) : error;
   });
 
