@@ -59,3 +59,15 @@ test('the verdict quotes the weaker classifier, which decides it', () => {
   report.shapes[0].bySize.accuracy = 0.8;
   expect(renderHtml(report)).toContain('named the page in 80% of visits');
 });
+
+test('shapes with the same score and cost each keep a marker that can be read', () => {
+  const report = reportOf(['news', 'mail']);
+  report.shapes.push(report.shapes[1], report.shapes[1], report.shapes[0]);
+  const [plot] = renderHtml(report).match(/<svg .*?<\/svg>/s);
+  const spots = [...plot.matchAll(/<circle [^>]*cx="([\d.]+)" cy="([\d.]+)"/g)].map(([, x, y]) => [+x, +y]);
+  expect(spots).toHaveLength(5);
+  for (const [index, [x, y]] of spots.entries()) {
+    expect(x + 7).toBeLessThanOrEqual(340);
+    for (const other of spots.slice(0, index)) expect(Math.hypot(x - other[0], y - other[1])).toBeGreaterThan(14);
+  }
+});

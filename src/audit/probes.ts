@@ -1,6 +1,6 @@
 // How a server reacts to probes. It takes no address: the only server probed is the one that it starts.
 import { randomBytes } from 'node:crypto';
-import type { Log } from '../base/log.ts';
+import { SILENT } from '../base/log.ts';
 import { configSchema } from '../config/schema.ts';
 import { startEngine } from '../engine/engine.ts';
 import { SCRATCH_BYTES } from '../net/scratch.ts';
@@ -14,7 +14,6 @@ import { LOOPBACK, type ProbeFamily, type Sealer, sendProbes } from './probe-fam
 const METHODS = ['chacha20-ietf-poly1305', '2022-blake3-aes-256-gcm'];
 /** Shorter than a server's default, which would only make the audit wait. */
 const DEADLINE_MS = 2000;
-const QUIET: Log = { error() {}, warn() {}, info() {}, debug() {} };
 
 export interface ProbeResult {
   /** The server had a key of each, and each replay was tried with each. */
@@ -45,7 +44,7 @@ export async function probeServer(): Promise<ProbeResult> {
   const keys = METHODS.map((method) => ({ id: method, method, password: generatePassword(findMethod(method)) }));
   const handshakeTimeout = `${DEADLINE_MS}ms`;
   const probed = { type: 'shadowsocks', listen: `${LOOPBACK}:0`, allowPrivate: true, handshakeTimeout, keys };
-  const engine = await startEngine(configSchema.parse({ inbounds: { probed } }), { log: QUIET });
+  const engine = await startEngine(configSchema.parse({ inbounds: { probed } }), { log: SILENT });
   try {
     const { port } = engine.address('probed');
     const families = await sendProbes({ port, deadlineMs: DEADLINE_MS, sealers: keys.map(sealerFor) });

@@ -1,30 +1,21 @@
 // A process of the audit: clients, a server, or the recording point. It ends when the audit does, however that ends.
 import { messageOf } from '../base/errors.ts';
-import type { Log } from '../base/log.ts';
+import { SILENT } from '../base/log.ts';
 import type { Config } from '../config/schema.ts';
 import { startEngine } from '../engine/engine.ts';
+import { PACED_BY_LOOP } from '../shaping/outbound.ts';
 import { Recorder } from './recorder.ts';
-
-const WEAKER_PACING = 'an event loop paces';
 
 let recorder: Recorder | undefined;
 
 const jobs = {
   /** Returns each inbound's port, once any session is up. */
   async startEngine(config: Config): Promise<{ ports: Record<string, number>; isPacedByLoop: boolean }> {
-    let isPacedByLoop = false;
-    const ignore = (): void => {};
-    const log: Log = {
-      error: ignore,
-      warn: (message) => (isPacedByLoop ||= message.startsWith(WEAKER_PACING)),
-      info: ignore,
-      debug: ignore,
-    };
-    const engine = await startEngine(config, { log });
+    const engine = await startEngine(config, { log: SILENT });
     await engine.warmedUp();
     return {
       ports: Object.fromEntries(engine.inbounds().map((name) => [name, engine.address(name).port])),
-      isPacedByLoop,
+      isPacedByLoop: engine.counters.get(PACED_BY_LOOP) > 0,
     };
   },
   tap(serverPort: number) {

@@ -1,5 +1,6 @@
 // An outbound that sends everything inside sessions. It has no other way out, so it cannot fall back to one.
 import type { Context } from '../base/context.ts';
+import type { Counters } from '../base/counters.ts';
 import { asError, codeOf, messageOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { throttled } from '../base/throttle.ts';
@@ -16,6 +17,9 @@ import { backoffMs } from './backoff.ts';
 import { ClientSession, SessionRefused, type SessionWatcher } from './client-session.ts';
 import { MAX_STREAMS } from './session.ts';
 import { describeCost, type Shape } from './shape.ts';
+
+/** Counts the sessions that an event loop paces, at either end. */
+export const PACED_BY_LOOP = 'session.pacedByLoop';
 
 const DIAL_TIMEOUT_MS = 15_000;
 /** An unpaced pool grows once each of its sessions has this many streams. */
@@ -38,6 +42,7 @@ class SessionPool implements Outbound, SessionWatcher {
   private readonly settings: SessionSettings;
   private readonly isPaced: boolean;
   private readonly log: Log;
+  private readonly counters: Counters;
   private readonly warn: Log['warn'];
   private readonly sessions = new Map<ClientSession, NodeJS.Timeout>();
   private readonly closing = new Cancellation();
@@ -49,11 +54,12 @@ class SessionPool implements Outbound, SessionWatcher {
   private verdict: Promise<void> | undefined;
   private giveVerdict: ((refusal?: Error) => void) | undefined;
 
-  constructor(server: Dialer, settings: SessionSettings, { log }: Context) {
+  constructor(server: Dialer, settings: SessionSettings, { log, counters }: Context) {
     this.server = server;
     this.settings = settings;
     this.isPaced = settings.shape !== undefined && settings.shape.mode !== 'pad';
     this.log = log;
+    this.counters = counters;
     this.warn = throttled(log.warn);
   }
 
@@ -92,7 +98,9 @@ class SessionPool implements Outbound, SessionWatcher {
 
   onWelcome(isOffLoop: boolean): void {
     if (this.failures > 0) this.log.info('the session is up');
-    if (!this.hasBeenWelcome && this.isPaced && !isOffLoop) {
+    const isPacedByLoop = this.isPaced && !isOffLoop;
+    if (isPacedByLoop) this.counters.add(PACED_BY_LOOP);
+    if (isPacedByLoop && !this.hasBeenWelcome) {
       this.log.warn(
         'an event loop paces this session: sizes and volume are hidden, but timing may show some of the traffic',
       );

@@ -61,7 +61,8 @@ function tradeOffs({ shapes }: Report): Markup | undefined {
   const key = html`<ol class="key">${costed.map(({ shape }) => html`<li><bdi>${titleOf(shape)}</bdi></li>`)}</ol>`;
   const against = (field: 'overhead' | 'addedDelayMs', title: string, format: (cost: number) => string): Markup => {
     const points = costed.map((each) => ({ cost: each[field], score: each.score }));
-    const note = 'By the better classifier. The dashed line is chance. Low and to the left is best.';
+    const note =
+      'By the better classifier. The dashed line is chance. Low and to the left is best. A number that would cover another stands beside its point.';
     return figure(`Pages named, against ${title}`, note, html`${plotTradeOff(points, title, format)}${key}`);
   };
   return html`<h2>Protection against cost</h2>

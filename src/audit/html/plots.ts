@@ -10,6 +10,8 @@ const LABEL_WIDTH = 84;
 const LABEL_CHARS = 12;
 /** Beyond this many labels, cells are too small for text. */
 const MAX_LABELLED = 16;
+const MARKER_RADIUS = 7;
+const MARKER_GAP = 2 * MARKER_RADIUS + 2;
 
 interface Axis {
   readonly at: (value: number) => number;
@@ -120,18 +122,40 @@ export interface TradeOff {
   readonly score: Score;
 }
 
+interface Spot {
+  readonly x: number;
+  readonly y: number;
+}
+
+/** The nearest place, level with `wanted`, at which a marker covers none of those `taken`. */
+function freeSpot(wanted: Spot, taken: readonly Spot[]): Spot {
+  const beside = taken.flatMap(({ x }) => [x + MARKER_GAP, x - MARKER_GAP]);
+  const x = [wanted.x, ...beside.filter((x) => x >= AREA.left && x <= WIDTH - MARKER_RADIUS)]
+    .sort((a, b) => Math.abs(a - wanted.x) - Math.abs(b - wanted.x))
+    .find((x) => taken.every((other) => Math.hypot(other.x - x, other.y - wanted.y) >= MARKER_GAP - 1));
+  return { ...wanted, x: x ?? wanted.x };
+}
+
 /** Points are numbered from 1, since names would overlap. */
 export function plotTradeOff(points: readonly TradeOff[], title: string, format: Axis['format']): Markup {
   const x = linear(largest(points.map(({ cost }) => cost)), AREA.left, AREA.right, format);
   const y = linear(1, AREA.bottom, AREA.top, percent);
   const chance = y.at(points[0]?.score.chance ?? 0);
+  const taken: Spot[] = [];
   const marks = points.map(({ cost, score: { accuracy, interval } }, index) => {
-    const [across, height] = [x.at(Math.max(cost, 0)), y.at(accuracy)];
-    return html`<g><title>${percent(accuracy)} at ${format(cost)}</title>
-<line class="down" x1="${across}" x2="${across}" y1="${y.at(interval[0])}" y2="${y.at(interval[1])}"/>
-<circle class="down" cx="${across}" cy="${height}" r="7"/>
-<text class="on-dot" x="${across}" y="${height + 4}" text-anchor="middle">${index + 1}</text></g>`;
+    const across = x.at(Math.max(cost, 0));
+    const spot = freeSpot({ x: across, y: y.at(accuracy) }, taken);
+    taken.push(spot);
+    return {
+      lines: html`<line class="down" x1="${across}" x2="${across}" y1="${y.at(interval[0])}" y2="${y.at(interval[1])}"/>
+${spot.x !== across && html`<line class="down" x1="${across}" x2="${spot.x}" y1="${spot.y}" y2="${spot.y}"/>`}`,
+      marker: html`<g><title>${percent(accuracy)} at ${format(cost)}</title>
+<circle class="down" cx="${spot.x}" cy="${spot.y}" r="${MARKER_RADIUS}"/>
+<text class="on-dot" x="${spot.x}" y="${spot.y + 4}" text-anchor="middle">${index + 1}</text></g>`,
+    };
   });
+  // Lines first, so that none crosses out a number.
+  const drawn = html`${marks.map(({ lines }) => lines)}${marks.map(({ marker }) => marker)}`;
   const line = html`<line class="chance" x1="${AREA.left}" x2="${AREA.right}" y1="${chance}" y2="${chance}"/>`;
-  return chart(`How often the page was named, against ${title}`, x, title, y, html`${line}${marks}`);
+  return chart(`How often the page was named, against ${title}`, x, title, y, html`${line}${drawn}`);
 }
