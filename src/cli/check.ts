@@ -68,7 +68,7 @@ async function check(given: string, flags: CheckFlags): Promise<void> {
 
   if (!target) {
     await locating(async () => checkConfig(config, log));
-    if (!config.manager && Object.keys(config.inbounds ?? {}).length === 0)
+    if (!config.manager && Object.keys({ ...config.inbounds, ...config.sites }).length === 0)
       log.warn('there is nothing to run: add an inbound');
     return print(
       flags.json ? formatConfig(config).split('\n') : [`${input.name} is valid${readAs ? `: ${readAs}` : ''}`],
