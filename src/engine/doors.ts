@@ -1,10 +1,11 @@
 // All the listening sockets, and the change from one config's to the next.
 import { networkInterfaces } from 'node:os';
 import type { Counters } from '../base/counters.ts';
-import { asError, codeOf, messageOf } from '../base/errors.ts';
+import { asError, codeOf } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
 import { canonicalHost, ipFamily, isUnspecified } from '../net/ip.ts';
+import { whyNotListening } from '../net/listen-failure.ts';
 import type { Resolver } from '../net/resolver.ts';
 import type { ListeningSockets } from '../net/sockets/types.ts';
 import { type Door, type Network, networksOf, type Service, TcpDoor, UdpDoor } from './door.ts';
@@ -12,13 +13,6 @@ import type { Lobby } from './lobby.ts';
 
 /** The port that TCP was given for port 0 may be taken for UDP. */
 const FREE_PORT_ATTEMPTS = 16;
-
-const ADVICE: Record<string, string> = {
-  EADDRINUSE: 'another program uses that port',
-  EADDRNOTAVAIL: 'this machine does not have that address',
-  EACCES: 'ports below 1024 need root or CAP_NET_BIND_SERVICE',
-  EAFNOSUPPORT: 'this machine has no IPv6',
-};
 
 type NewDoor = (network: Network, address: Address, service: Service) => Door;
 
@@ -30,7 +24,7 @@ interface Wish {
 
 function cannotListen({ listen, front }: Service, error: unknown): Error {
   if (front?.holdsMachine) return asError(error);
-  const message = `cannot listen on ${listen}: ${ADVICE[codeOf(error) ?? ''] ?? messageOf(error)}`;
+  const message = `cannot listen on ${listen}: ${whyNotListening(error)}`;
   return Object.assign(new Error(message, { cause: error }), { isAboutPort: true });
 }
 

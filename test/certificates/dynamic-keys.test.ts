@@ -33,6 +33,7 @@ async function endpoint(fields = {}) {
   const ask = (path, options?) => pinnedRequest(origin + path, certSha256(pems.cert), options);
   return {
     store,
+    origin,
     ask,
     get: (form = '') => ask(`/key/secret-token${form}`),
     change: (patch) => store.updateKey(id, () => patch),
@@ -114,4 +115,14 @@ test('a fetched document cannot name a file as its shape', async () => {
   const text = JSON.stringify({ servers: [{ server: 'a.test', server_port: 1, ...KEY, shape: './shape.yaml' }] });
   const trust = { allows: { streamCiphers: false, plugins: [] }, isFetched: true };
   await expect(readAccessKey(text, { name: 'key', folder: '' }, trust)).rejects.toThrow('is not mux, pad');
+});
+
+test('a public port that cannot be opened is explained as any other is', async () => {
+  const { store, origin } = await endpoint();
+  const log = memoryLog();
+  const certificate = await openCertificate({ hosts: [], fallback: pems, folder: tempFolder(), log });
+  const listen = { host: '127.0.0.1', port: Number(new URL(origin).port) };
+  await expect(openPublic({ listen, certificate, operator: offlineOperator(store, log) })).rejects.toThrow(
+    `--invites: cannot listen on 127.0.0.1:${listen.port}: another program uses that port`,
+  );
 });

@@ -1,7 +1,7 @@
 // A node's HTTPS ports: the operator's and the public one, which no client of the relay can reach, and its other ways in.
-import { codeOf, messageOf } from '../../base/errors.ts';
 import { type CertificateOptions, openCertificate } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
+import { whyNotListening } from '../../net/listen-failure.ts';
 import { type Admin, openAdmin } from '../api/listener.ts';
 import { watchLoad } from '../load.ts';
 import type { Monitor } from '../monitor.ts';
@@ -24,7 +24,7 @@ export interface ListenerOptions
 }
 
 function cannotManage(listen: Address, error: unknown): Error {
-  const cause = codeOf(error) === 'EADDRINUSE' ? 'another program uses that port' : messageOf(error);
+  const cause = whyNotListening(error);
   return new Error(`cannot open the management port ${formatAddress(listen)} (${cause}): name another with --admin`);
 }
 

@@ -1,10 +1,11 @@
 // The HTTPS endpoint that anybody may reach: invites and dynamic keys.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
+import { messageOf, UsageError } from '../../base/errors.ts';
 import { importLater } from '../../base/later.ts';
 import { throttled } from '../../base/throttle.ts';
 import type { LiveCertificate } from '../../carriers/tls/live-certificate.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
+import { whyNotListening } from '../../net/listen-failure.ts';
 import { openHttpsPort } from '../https-port.ts';
 import { purgeOldInvites } from '../invites/purge.ts';
 import type { Operator } from '../operator.ts';
@@ -34,8 +35,7 @@ export async function openPublic(options: PublicOptions): Promise<{ address: Add
 
   const port = await openHttpsPort({ listen, certificate: certificate.current, answer, onError: complain }).catch(
     (error) => {
-      const reason = codeOf(error) === 'EADDRINUSE' ? 'the port is in use' : messageOf(error);
-      throw new UsageError(`--invites: cannot listen on ${formatAddress(listen)}: ${reason}`);
+      throw new UsageError(`--invites: cannot listen on ${formatAddress(listen)}: ${whyNotListening(error)}`);
     },
   );
   const renew = (): void => port.setCertificate(certificate.current);
