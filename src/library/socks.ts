@@ -3,7 +3,6 @@ import { EmbeddedServer } from './socks/server.ts';
 import type { SocksOptions, SocksServer } from './socks/types.ts';
 
 export type {
-  SocksAddress,
   SocksAnswer,
   SocksClient,
   SocksDatagram,
@@ -12,6 +11,7 @@ export type {
   SocksRequest,
   SocksServer,
 } from './socks/types.ts';
+export type { Address } from './types.ts';
 
 /** Opens nothing before `listen` or `accept`. Throws EINVAL for an option that is unknown or makes no sense. */
 export function createSocksServer(options: SocksOptions = {}): SocksServer {

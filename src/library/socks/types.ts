@@ -1,19 +1,14 @@
 // The public types of the SOCKS5 server. They may name nothing but Node's own.
 import type { Duplex } from 'node:stream';
+import type { Address } from '../types.ts';
 
 type Awaitable<T> = T | PromiseLike<T>;
-
-/** `host` is a name, or an IP address without brackets. */
-export interface SocksAddress {
-  readonly host: string;
-  readonly port: number;
-}
 
 /** One object for the whole connection, so it can be the key of a WeakMap. */
 export interface SocksClient {
   /** `::` and 0 if the socket has no address. */
-  readonly source: SocksAddress;
-  readonly local: SocksAddress;
+  readonly source: Address;
+  readonly local: Address;
   /** Set once the client has logged in. */
   readonly user: string | undefined;
 }
@@ -23,7 +18,7 @@ export interface SocksRequest {
   /** With `associate`, the rules are asked about each target of a datagram. */
   readonly command: 'connect' | 'bind' | 'associate';
   /** A name is in lower case and has no final dot. */
-  readonly target: SocksAddress;
+  readonly target: Address;
   /** The address that `target` stands for, once that is known. */
   readonly ip: string | undefined;
   /** Aborts if this call's answer is no longer wanted, and never after it was taken. */
@@ -42,7 +37,7 @@ export interface SocksAnswer {
   /** Leaves the request to the server. */
   proceed(): void;
   /** Replies with success and hands over the connection. BIND calls it twice: where it listens, then who came. */
-  grant(address?: SocksAddress): Duplex;
+  grant(address?: Address): Duplex;
   /** `reply` is a code of RFC 1928, from 1 to 8. Default: 2, not allowed. */
   refuse(reply?: number): void;
 }
@@ -52,7 +47,7 @@ export interface SocksDatagram {
   /** `up` is from the client. */
   readonly direction: 'up' | 'down';
   /** The other side, as the client sees it. */
-  readonly address: SocksAddress;
+  readonly address: Address;
   /** The hook's own copy. */
   readonly data: Buffer;
 }
@@ -76,11 +71,11 @@ export interface SocksOptions {
   /** Lets clients reach loopback, private, link-local and other special addresses. Default: false. */
   readonly allowPrivate?: boolean;
   /** Returns another target, or nothing to keep it. */
-  readonly rewrite?: (request: SocksRequest) => Awaitable<SocksAddress | undefined>;
+  readonly rewrite?: (request: SocksRequest) => Awaitable<Address | undefined>;
   /** Who turns names into addresses. `dial` passes them on unresolved. Default: `system`, but required with `dial`. */
   readonly resolve?: 'system' | 'dial' | ((name: string, request: SocksRequest) => Awaitable<readonly string[]>);
   /** Makes the connection for CONNECT. A socket that is still connecting is waited for. */
-  readonly dial?: (to: SocksAddress, how: { readonly signal: AbortSignal }, request: SocksRequest) => Awaitable<Duplex>;
+  readonly dial?: (to: Address, how: { readonly signal: AbortSignal }, request: SocksRequest) => Awaitable<Duplex>;
   /** Default: `connect`, and `associate` unless there is a `dial`. */
   readonly commands?: { readonly connect?: Command; readonly bind?: Command; readonly associate?: Command };
 
@@ -107,7 +102,7 @@ export interface SocksOptions {
 
 export interface SocksServer {
   /** Default: a free port of 127.0.0.1. `host` is an IP address. It may be called for several addresses. */
-  listen(at?: Partial<SocksAddress>): Promise<SocksAddress>;
+  listen(at?: Partial<Address>): Promise<Address>;
   /** Serves a connection that was accepted elsewhere, and owns it from now on. */
   accept(socket: Duplex): void;
   /** Frees the ports and resets every connection. */
