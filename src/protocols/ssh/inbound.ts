@@ -16,6 +16,7 @@ import { type HostKey, hostKeyOf, keptHostKey } from './keys.ts';
 import { Server } from './library.ts';
 import { Logins } from './logins.ts';
 import type { SshInboundOptions } from './schema.ts';
+import { WholeVersionLine } from './version-line.ts';
 
 /** Each key that an agent offers is one. */
 const MAX_ATTEMPTS = 10;
@@ -129,7 +130,8 @@ export async function createInbound(options: SshInboundOptions, context: ServerC
   }
 
   function serve(stream: Stream, arrival: Arrival): void {
-    const socket = toDuplex(stream);
+    if (stream.closed) return;
+    const socket = toDuplex(new WholeVersionLine(stream, 'client'));
     const channels = new Channels(socket);
     let origin: Origin | undefined;
     let attempts = 0;

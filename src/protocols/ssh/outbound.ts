@@ -13,6 +13,7 @@ import { fingerprintOf, parseHostKey } from './fingerprint.ts';
 import { parsePrivateKey } from './keys.ts';
 import { Client } from './library.ts';
 import type { SshOutboundOptions } from './schema.ts';
+import { WholeVersionLine } from './version-line.ts';
 
 const LOGIN_TIMEOUT_MS = 30_000;
 const KEEP_ALIVE_MS = 20_000;
@@ -42,7 +43,7 @@ function explain(error: Error & { level?: string }): Error {
 
 function logIn(stream: Stream, { fingerprint, login }: Settings): Promise<Session> {
   return new Promise((resolve, reject) => {
-    const [client, sock] = [new Client(), toDuplex(stream)];
+    const [client, sock] = [new Client(), toDuplex(new WholeVersionLine(stream, 'server'))];
     const channels = new Channels(sock);
     const fail = (error: Error): void => {
       reject(error);
