@@ -69,7 +69,8 @@ function asSession(frames, random) {
   return as2017(joined(encodeAddress(SESSION_TARGET), ...cells), random);
 }
 
-const UPGRADE = 'GET /a HTTP/1.1\r\nUpgrade: websocket\r\nSec-WebSocket-Key: a\r\nSec-WebSocket-Version: 13\r\n\r\n';
+const UPGRADE =
+  'GET /a HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n';
 const asMessage = (plain) => joined(UPGRADE, hex('82 fe'), u16(plain.length), hex('00000000'), plain);
 
 /** `isSteady`: what reaches the router does not depend on how the bytes are cut, unless the connection is aborted. */

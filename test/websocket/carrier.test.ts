@@ -30,7 +30,8 @@ function muxFrame(id, status, body?) {
 
 async function upgraded(address, path = '/tcp') {
   const client = await tcpClient(address);
-  const fields = 'Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==';
+  const fields =
+    'Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==';
   client.write(`GET ${path} HTTP/1.1\r\nHost: a.test\r\nConnection: Upgrade\r\n${fields}\r\n\r\n`);
   expect(String(await client.read(129))).toMatch(/^HTTP\/1.1 101 .*\r\n\r\n$/s);
   return client;

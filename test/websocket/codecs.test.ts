@@ -46,6 +46,7 @@ describe('frames', () => {
     expect([head(5), head(256), head(65_536)]).toEqual([hex('8205'), hex('827e0100'), hex('827f0000000000010000')]);
     const fields = Object.entries({
       Upgrade: 'WebSocket',
+      Connection: 'Upgrade',
       'Sec-WebSocket-Key': 'dGhlIHNhbXBsZSBub25jZQ==',
       'Sec-WebSocket-Version': '13',
     });

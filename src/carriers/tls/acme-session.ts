@@ -138,7 +138,7 @@ export class AcmeSession {
     const reply = await withTimeout(REQUEST_TIMEOUT_MS, this.closing, (cancellation) =>
       fetchVia(direct, url, { ...options, cancellation }),
     );
-    this.nonce = reply.headers['replay-nonce']?.toString();
+    this.nonce = /^[\w-]+$/.exec(reply.headers['replay-nonce']?.toString() ?? '')?.[0];
     return reply;
   }
 }
