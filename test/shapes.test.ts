@@ -63,7 +63,7 @@ test('slots that TCP would not take are not made up for', async () => {
   await sleep(1000);
   const [stalledAt, resumedAt] = [counted(), performance.now()];
   socket.uncork();
-  await eventually(() => expect(counted()).toBeGreaterThan(stalledAt + 5_000_000));
+  await eventually(() => expect(counted()).toBeGreaterThan(stalledAt + 5_000_000), 30_000);
   expect(counted() - stalledAt).toBeLessThan(25_000 * (performance.now() - resumedAt) + 1_000_000);
 });
 

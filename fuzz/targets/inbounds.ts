@@ -11,8 +11,8 @@ import { parseSecret } from '../../src/protocols/shadowsocks/secret.ts';
 import { SESSION_TARGET } from '../../src/protocols/shadowsocks/session-target.ts';
 import { sessionState } from '../../src/protocols/shadowsocks/subkeys.ts';
 import { writeStamp } from '../../src/protocols/shadowsocks/timestamp.ts';
-import { Allowance } from '../../src/shaping/allowance.ts';
 import { encodeFrame, FRAME } from '../../src/shaping/frames.ts';
+import { Grants } from '../../src/shaping/grants.ts';
 import { encodeHello } from '../../src/shaping/hello.ts';
 import * as link from '../../src/shaping/link/frames.ts';
 import { Gate } from '../../src/shaping/link/gate.ts';
@@ -122,7 +122,7 @@ function linkTarget() {
       return [...LINK_FRAMES, joined(hello, ...LINK_FRAMES)];
     },
     run(input) {
-      const [gate, allowance, answers] = [new Gate(), new Allowance({ keys: [{ id: 'a' }] }), []];
+      const [gate, grants, answers] = [new Gate(), new Grants({ keys: [{ id: 'a' }] }), []];
       const socket = { send: (bytes) => answers.push(Buffer.from(bytes)) > 0 };
       const newSealer = () => ({ seal: (_to, data, out) => out.subarray(0, data.copy(out)) });
       let end = () => {};
@@ -132,7 +132,7 @@ function linkTarget() {
       }
       const router = { ...server.router, openTab };
       const send = (session, data) =>
-        gate.accept({ key: 'a', session, data, size: 1200, from: PEER, socket, newSealer }, router, allowance);
+        gate.accept({ key: 'a', session, data, size: 1200, from: PEER, socket, newSealer }, router, grants);
       try {
         send('known', hello);
         send('known', joined(hello, link.encodeFrame(link.FRAME.echo, link.readFrames(answers[0])[0].body)));

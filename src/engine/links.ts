@@ -10,7 +10,7 @@ import { findMethod, isAead } from '../protocols/shadowsocks/methods.ts';
 import { identitiesOf } from '../protocols/shadowsocks/outbound.ts';
 import type { ShadowsocksInboundOptions } from '../protocols/shadowsocks/schema.ts';
 import { parseSecret } from '../protocols/shadowsocks/secret.ts';
-import { Allowance } from '../shaping/allowance.ts';
+import { Grants } from '../shaping/grants.ts';
 import { Gate } from '../shaping/link/gate.ts';
 import { withLink } from '../shaping/link/outbound.ts';
 import { loadShape } from './sessions.ts';
@@ -44,8 +44,8 @@ export async function inLink(
 }
 
 export function linkAcceptor(options: ShadowsocksInboundOptions, router: Router, mappings: object): LinkAcceptor {
-  const allowance = new Allowance(options);
+  const grants = new Grants(options);
   const gate = gates.get(mappings) ?? new Gate();
   gates.set(mappings, gate);
-  return (packet) => gate.accept(packet, router, allowance);
+  return (packet) => gate.accept(packet, router, grants);
 }

@@ -8,7 +8,7 @@ import type { Dialer, Outbound } from '../net/dialer.ts';
 import type { Router } from '../net/inbound.ts';
 import type { SessionAcceptor, SessionTerms } from '../protocols/shadowsocks/inbound.ts';
 import { isAead } from '../protocols/shadowsocks/methods.ts';
-import { Allowance } from '../shaping/allowance.ts';
+import { Grants } from '../shaping/grants.ts';
 import { createSessionOutbound } from '../shaping/outbound.ts';
 import { ServerSession } from '../shaping/server-session.ts';
 import { namesBuiltInShape, parseShape, type Shape } from '../shaping/shape.ts';
@@ -41,6 +41,6 @@ export async function inSessions(options: ProxyOptions, server: Dialer, context:
 }
 
 export function sessionAcceptor(options: SessionTerms, router: Router, stopping?: Cancellation): SessionAcceptor {
-  const allowance = new Allowance(options);
-  return (wire, origin) => new ServerSession(wire, origin, router, allowance, stopping).listen();
+  const grants = new Grants(options);
+  return (wire, origin) => new ServerSession(wire, origin, router, grants, stopping).listen();
 }

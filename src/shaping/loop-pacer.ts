@@ -2,16 +2,13 @@
 import type { Stream } from '../net/stream.ts';
 import { Ladder } from './ladder.ts';
 import type { Source } from './outbox.ts';
-import { type Sender, writeCell } from './sender.ts';
+import { LoopSender } from './sender.ts';
 import type { Direction, Shape } from './shape.ts';
 
 /** Slots that the event loop made us miss by more than this are skipped. */
 const MOST_LATENESS_MS = 20;
 
-export class LoopPacer implements Sender {
-  readonly isOffLoop = false;
-  private readonly wire: Stream;
-  private readonly source: Source;
+export class LoopPacer extends LoopSender {
   private readonly sizes: readonly number[];
   private readonly epochMs: number;
   private readonly ladder: Ladder | undefined;
@@ -20,14 +17,11 @@ export class LoopPacer implements Sender {
   private position = 0;
   private due: number;
   private nextEpoch: number;
-  private padding = 0;
-  private isBlocked = false;
   private timer: NodeJS.Timeout | undefined;
   private closed = false;
 
   constructor(wire: Stream, source: Source, shape: Shape, direction: Direction, firstDelayMs: number) {
-    this.wire = wire;
-    this.source = source;
+    super(wire, source);
     this.sizes = direction.sizes;
     this.epochMs = shape.epochMs;
     this.ladder = shape.mode === 'adaptive' ? new Ladder(shape, direction) : undefined;
@@ -39,17 +33,6 @@ export class LoopPacer implements Sender {
   }
 
   wake(): void {}
-  onStreamOpened(): void {}
-
-  onDrain(): void {
-    this.isBlocked = false;
-  }
-
-  takePadding(): number {
-    const { padding } = this;
-    this.padding = 0;
-    return padding;
-  }
 
   close(): void {
     this.closed = true;
@@ -75,9 +58,6 @@ export class LoopPacer implements Sender {
     this.due += (1000 * size) / this.rate;
     if (this.isBlocked) return 0;
     this.position = (this.position + 1) % this.sizes.length;
-    const { real, wantsMore } = writeCell(this.wire, this.source, size);
-    this.isBlocked = !wantsMore;
-    this.padding += size - real;
-    return real;
+    return this.sendCell(size);
   }
 }

@@ -1,9 +1,8 @@
 // An outbound that sends everything inside sessions. It has no other way out, so it cannot fall back to one.
 import type { Context } from '../base/context.ts';
 import type { Counters } from '../base/counters.ts';
-import { asError, codeOf, messageOf } from '../base/errors.ts';
+import { asError } from '../base/errors.ts';
 import type { Log } from '../base/log.ts';
-import { throttled } from '../base/throttle.ts';
 import { randomBelow } from '../crypto/random.ts';
 import type { Address } from '../net/address.ts';
 import { Cancellation, withTimeout } from '../net/cancellation.ts';
@@ -13,10 +12,10 @@ import { DeferredPackets, type PacketConn } from '../net/packets.ts';
 import type { Stream } from '../net/stream.ts';
 import type { SealedStream } from '../protocols/shadowsocks/sealed-stream.ts';
 import { SESSION_TARGET } from '../protocols/shadowsocks/session-target.ts';
-import { backoffMs } from './backoff.ts';
-import { ClientSession, SessionRefused, type SessionWatcher } from './client-session.ts';
+import { ClientSession, type SessionWatcher } from './client-session.ts';
 import { MAX_STREAMS } from './session.ts';
 import { describeCost, type Shape } from './shape.ts';
+import { TrackRecord } from './track-record.ts';
 
 /** Counts the sessions that an event loop paces, at either end. */
 export const PACED_BY_LOOP = 'session.pacedByLoop';
@@ -43,16 +42,12 @@ class SessionPool implements Outbound, SessionWatcher {
   private readonly isPaced: boolean;
   private readonly log: Log;
   private readonly counters: Counters;
-  private readonly warn: Log['warn'];
+  private readonly record: TrackRecord;
   private readonly sessions = new Map<ClientSession, NodeJS.Timeout>();
   private readonly closing = new Cancellation();
   private opening: Promise<ClientSession> | undefined;
   /** Set while backing off. */
   private failure: { error: Error; timer: NodeJS.Timeout } | undefined;
-  private failures = 0;
-  private hasBeenWelcome = false;
-  private verdict: Promise<void> | undefined;
-  private giveVerdict: ((refusal?: Error) => void) | undefined;
 
   constructor(server: Dialer, settings: SessionSettings, { log, counters }: Context) {
     this.server = server;
@@ -60,18 +55,16 @@ class SessionPool implements Outbound, SessionWatcher {
     this.isPaced = settings.shape !== undefined && settings.shape.mode !== 'pad';
     this.log = log;
     this.counters = counters;
-    this.warn = throttled(log.warn);
+    this.record = new TrackRecord('session', log);
   }
 
   warmUp(): Promise<void> {
     const { shape } = this.settings;
-    if (!this.verdict && shape) this.log.info(`the ${shape.mode} shape costs ${describeCost(shape)}`);
-    this.verdict ??= new Promise((resolve, reject) => {
-      this.giveVerdict = (refusal) => (refusal ? reject(refusal) : resolve());
-      if (this.hasBeenWelcome) resolve();
-      else this.replenish();
-    });
-    return this.verdict;
+    const isFirst = !this.record.wasAskedForVerdict;
+    const verdict = this.record.firstVerdict();
+    if (isFirst && shape) this.log.info(`the ${shape.mode} shape costs ${describeCost(shape)}`);
+    if (isFirst && !this.record.hasBeenWelcome) this.replenish();
+    return verdict;
   }
 
   async connect(target: Address, { cancellation }: DialOptions): Promise<Stream> {
@@ -97,24 +90,16 @@ class SessionPool implements Outbound, SessionWatcher {
   }
 
   onWelcome(isOffLoop: boolean): void {
-    if (this.failures > 0) this.log.info('the session is up');
     const isPacedByLoop = this.isPaced && !isOffLoop;
     if (isPacedByLoop) this.counters.add(PACED_BY_LOOP);
-    if (isPacedByLoop && !this.hasBeenWelcome) {
-      this.log.warn(
-        'an event loop paces this session: sizes and volume are hidden, but timing may show some of the traffic',
-      );
-    }
-    this.hasBeenWelcome = true;
-    this.failures = 0;
-    this.giveVerdict?.();
+    this.record.welcomed(isPacedByLoop);
   }
 
   onEnded(session: ClientSession, error: Error): void {
     clearTimeout(this.sessions.get(session));
     this.sessions.delete(session);
     if (session.isRetired) return;
-    if (error instanceof SessionRefused) this.giveVerdict?.(error);
+    this.record.ended(error);
     if (this.isPaced || !session.isWelcome) this.backOff(error);
   }
 
@@ -124,7 +109,7 @@ class SessionPool implements Outbound, SessionWatcher {
 
   /** A session that follows a good one is trusted before its welcome, which saves a round trip. */
   private isInDoubt(session: ClientSession): boolean {
-    return session.isWelcome ? session.isSilent : !this.hasBeenWelcome || this.failures > 0;
+    return session.isWelcome ? session.isSilent : !this.record.hasBeenWelcome || this.record.failures > 0;
   }
 
   /** The least loaded session. When that is loaded too, the pool grows behind the scenes. */
@@ -184,18 +169,13 @@ class SessionPool implements Outbound, SessionWatcher {
 
   private backOff(error: Error): void {
     if (this.closing.reason || this.failure) return;
-    const timer = setTimeout(
-      () => {
-        this.failure = undefined;
-        // A paced session comes back by itself, so that the moment says nothing of the user.
-        if (this.isPaced || (this.verdict && !this.hasBeenWelcome)) this.replenish();
-      },
-      backoffMs(this.failures++),
-    );
+    const { record } = this;
+    const timer = setTimeout(() => {
+      this.failure = undefined;
+      // A paced session comes back by itself, so that the moment says nothing of the user.
+      if (this.isPaced || (record.wasAskedForVerdict && !record.hasBeenWelcome)) this.replenish();
+    }, record.failed(error));
     this.failure = { error, timer };
-    this.warn('no session: nothing is sent until there is one', {
-      cause: error instanceof NetError ? messageOf(error) : codeOf(error),
-    });
   }
 
   private waitFor(opening: Promise<ClientSession>, cancellation: Cancellation | undefined): Promise<ClientSession> {

@@ -37,19 +37,47 @@ export function writeCell(wire: Stream, source: Source, size: number): { real: n
   }
 }
 
-abstract class EagerSender implements Sender {
+/** What the senders on the event loop share. */
+export abstract class LoopSender implements Sender {
   readonly isOffLoop = false;
   protected readonly wire: Stream;
   protected readonly source: Source;
-  protected padding = 0;
   protected isBlocked = false;
-  private due: NodeJS.Immediate | undefined;
-  private closed = false;
+  private padding = 0;
 
   constructor(wire: Stream, source: Source) {
     this.wire = wire;
     this.source = source;
   }
+
+  abstract wake(): void;
+  abstract close(): void;
+
+  onDrain(): void {
+    this.isBlocked = false;
+    this.wake();
+  }
+
+  onStreamOpened(): void {}
+
+  takePadding(): number {
+    const { padding } = this;
+    this.padding = 0;
+    return padding;
+  }
+
+  /** Returns the real bytes in it. */
+  protected sendCell(size: number): number {
+    const { real, wantsMore } = writeCell(this.wire, this.source, size);
+    this.isBlocked = !wantsMore;
+    this.padding += size - real;
+    return real;
+  }
+}
+
+abstract class EagerSender extends LoopSender {
+  private due: NodeJS.Immediate | undefined;
+  private closed = false;
 
   /** Writes the opening now: left for later, the request might leave alone, in a size of its own. */
   started(): this {
@@ -64,19 +92,6 @@ abstract class EagerSender implements Sender {
       this.due = undefined;
       if (!this.isBlocked && this.flush()) this.wake();
     });
-  }
-
-  onDrain(): void {
-    this.isBlocked = false;
-    this.wake();
-  }
-
-  onStreamOpened(): void {}
-
-  takePadding(): number {
-    const { padding } = this;
-    this.padding = 0;
-    return padding;
   }
 
   close(): void {
@@ -136,9 +151,7 @@ export class PadSender extends EagerSender {
       const size = (
         isOpening ? sizes[randomBelow(sizes.length)] : (sizes.find((each) => each >= needed) ?? sizes.at(-1))
       ) as number;
-      const { real, wantsMore } = writeCell(wire, source, size);
-      this.isBlocked = !wantsMore;
-      this.padding += size - real;
+      const real = this.sendCell(size);
       waiting = real === 0 ? 0 : waiting - real;
       sent += size;
     }

@@ -6,8 +6,8 @@ import { NetError } from '../net/errors.ts';
 import type { Origin, Router, Tab } from '../net/inbound.ts';
 import { forward } from '../net/relay.ts';
 import type { SealedStream } from '../protocols/shadowsocks/sealed-stream.ts';
-import { type Allowance, exceededSpeed } from './allowance.ts';
 import { broken, encodeFrame, encodeReason, FRAME } from './frames.ts';
+import { exceededSpeed, type Grants } from './grants.ts';
 import { encodeRefusal, PACED_OFF_LOOP, REFUSAL, type Refusal, readShape, VERSION } from './hello.ts';
 import { writeCell } from './sender.ts';
 import { addressIn, LINGER_MS, MAX_STREAMS, Session, TICK_MS } from './session.ts';
@@ -26,7 +26,7 @@ export class ServerSession extends Session {
   readonly debtor: Debtor;
   private readonly origin: Origin;
   private readonly router: Router;
-  private readonly allowance: Allowance;
+  private readonly grants: Grants;
   private readonly stopping: Cancellation | undefined;
   private readonly serial = ++lastSerial;
   /** Ids that may have a mapping. One that is forgotten here expires by itself. */
@@ -40,13 +40,13 @@ export class ServerSession extends Session {
   /** The last stream before the ping that asks whether the client has read everything. */
   private pingedAfter: number | undefined;
 
-  constructor(wire: SealedStream, origin: Origin, router: Router, allowance: Allowance, stopping?: Cancellation) {
+  constructor(wire: SealedStream, origin: Origin, router: Router, grants: Grants, stopping?: Cancellation) {
     super(wire);
     this.debtor = { key: origin.key, counters: router.counters };
     this.stopping = stopping;
     this.origin = origin;
     this.router = router;
-    this.allowance = allowance;
+    this.grants = grants;
   }
 
   protected onFrame(type: number, id: number, body: Buffer): void {
@@ -108,7 +108,7 @@ export class ServerSession extends Session {
       if (body[0] !== VERSION) answer = { reason: REFUSAL.version, most: VERSION };
       else {
         shape = readShape(body.subarray(1));
-        answer = this.allowance.ask(this.origin, this.router, shape, (error) => this.wire.abort(error));
+        answer = this.grants.ask(this.origin, this.router, shape, (error) => this.wire.abort(error));
       }
     } catch {
       answer = { reason: REFUSAL.shape };

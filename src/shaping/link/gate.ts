@@ -3,7 +3,7 @@
 import { BoundedMap } from '../../base/bounded-map.ts';
 import type { Router } from '../../net/inbound.ts';
 import type { LinkPacket } from '../../protocols/shadowsocks/inbound.ts';
-import type { Allowance } from '../allowance.ts';
+import type { Grants } from '../grants.ts';
 import { encodeRefusal, REFUSAL, type Refusal, readShape } from '../hello.ts';
 import { BOUNDS, type Shape } from '../shape.ts';
 import { encodeFrame, FRAME, type Frame, readFrames, VERSION } from './frames.ts';
@@ -40,12 +40,12 @@ function answer({ size, from, socket }: LinkPacket, packer: Packer, shape: Shape
 const refusalFrame = (refusal: Refusal): Buffer => encodeFrame(FRAME.refuse, encodeRefusal(refusal));
 
 export class Gate {
-  /** Each holds a tab, and the allowance bounds those. */
+  /** Each holds a tab, and the grants bound those. */
   private readonly links = new Map<string, ServerLink>();
   private readonly challenges = new BoundedMap<string, Challenge>(MAX_CHALLENGES);
 
   /** `packet` has passed the checks of time and replay. Throws if it is malformed. */
-  accept(packet: LinkPacket, router: Router, allowance: Allowance): void {
+  accept(packet: LinkPacket, router: Router, grants: Grants): void {
     // No pattern has such a size, and an answer might not fit in it.
     if (packet.size < BOUNDS.size[0]) return;
     const id = `${packet.session} ${packet.key}`;
@@ -68,7 +68,7 @@ export class Gate {
     // A new address is a new client to the limits.
     link?.leave();
     link ??= new ServerLink(shape, packer, router, () => this.links.delete(id));
-    const granted = allowance.ask({ source: packet.from, key: packet.key }, router, shape, link.close.bind(link));
+    const granted = grants.ask({ source: packet.from, key: packet.key }, router, shape, link.close.bind(link));
     if ('reason' in granted) {
       link.close();
       answer(packet, packer, shape, refusalFrame(granted));

@@ -1,16 +1,12 @@
 // An outbound whose datagrams all travel in one link. It has no other way for them, so it cannot fall back to one.
 import type { Context } from '../../base/context.ts';
-import { codeOf, messageOf, UsageError } from '../../base/errors.ts';
-import type { Log } from '../../base/log.ts';
-import { throttled } from '../../base/throttle.ts';
+import { UsageError } from '../../base/errors.ts';
 import type { Address } from '../../net/address.ts';
 import type { Outbound } from '../../net/dialer.ts';
-import { NetError } from '../../net/errors.ts';
 import type { PacketConn, PacketHandler } from '../../net/packets.ts';
 import type { Site } from '../../net/site.ts';
-import { backoffMs } from '../backoff.ts';
-import { SessionRefused } from '../client-session.ts';
 import { describeCost } from '../shape.ts';
+import { TrackRecord } from '../track-record.ts';
 import { ClientLink, helloFor, type LinkSettings, type LinkWatcher } from './client-link.ts';
 import { encodeDatagram, encodeFlow, encodeFrame, FRAME, HEADER_BYTES, TOKEN_BYTES } from './frames.ts';
 import { Packer } from './packer.ts';
@@ -21,34 +17,28 @@ class LinkKeeper implements LinkWatcher {
   site: Site | undefined;
   private readonly settings: LinkSettings;
   private readonly context: Context;
-  private readonly warn: Log['warn'];
+  private readonly record: TrackRecord;
   /** They outlast a link. Whoever opens them bounds their number. */
   private readonly flows = new Map<number, PacketHandler | undefined>();
   private lastFlow = 0;
   private link: ClientLink | undefined;
   private retrying: NodeJS.Timeout | undefined;
-  private failures = 0;
-  private hasBeenWelcome = false;
-  private verdict: Promise<void> | undefined;
-  private giveVerdict: ((refusal?: Error) => void) | undefined;
   private closed = false;
 
   constructor(settings: LinkSettings, context: Context) {
     this.settings = settings;
     this.context = context;
-    this.warn = throttled(context.log.warn);
+    this.record = new TrackRecord('link', context.log);
   }
 
   start(): Promise<void> {
-    if (this.verdict || this.closed) return this.verdict ?? Promise.resolve();
-    this.context.log.info(`the datagram link costs ${describeCost(this.settings.shape)}`);
-    this.verdict = new Promise((resolve, reject) => {
-      this.giveVerdict = (refusal) => (refusal ? reject(refusal) : resolve());
-    });
-    // Failures are logged where they happen, and not every caller waits.
-    this.verdict.catch(() => {});
-    this.open();
-    return this.verdict;
+    if (!this.record.wasAskedForVerdict) {
+      if (this.closed) return Promise.resolve();
+      this.context.log.info(`the datagram link costs ${describeCost(this.settings.shape)}`);
+      void this.record.firstVerdict();
+      this.open();
+    }
+    return this.record.firstVerdict();
   }
 
   openFlow(): PacketConn {
@@ -75,14 +65,7 @@ class LinkKeeper implements LinkWatcher {
   }
 
   onWelcome(isOffLoop: boolean): void {
-    const { log } = this.context;
-    if (this.failures > 0) log.info('the datagram link is up');
-    if (!this.hasBeenWelcome && !isOffLoop) {
-      log.warn('an event loop paces this link: sizes and volume are hidden, but timing may show some of the traffic');
-    }
-    this.hasBeenWelcome = true;
-    this.failures = 0;
-    this.giveVerdict?.();
+    this.record.welcomed(!isOffLoop);
   }
 
   onDatagram(flow: number, from: Address, data: Buffer): void {
@@ -95,11 +78,8 @@ class LinkKeeper implements LinkWatcher {
 
   onEnded(error: Error): void {
     this.link = undefined;
-    if (error instanceof SessionRefused) this.giveVerdict?.(error);
-    this.retrying = setTimeout(() => this.open(), backoffMs(this.failures++));
-    this.warn('no datagram link: no UDP is sent until there is one', {
-      cause: error instanceof NetError ? messageOf(error) : codeOf(error),
-    });
+    this.record.ended(error);
+    this.retrying = setTimeout(() => this.open(), this.record.failed(error));
   }
 
   private open(): void {

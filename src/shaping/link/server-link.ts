@@ -7,7 +7,7 @@ import type { Address } from '../../net/address.ts';
 import type { Origin, Router, Tab } from '../../net/inbound.ts';
 import type { Site, SiteWire } from '../../net/site.ts';
 import type { LinkPacket } from '../../protocols/shadowsocks/inbound.ts';
-import { exceededSpeed } from '../allowance.ts';
+import { exceededSpeed } from '../grants.ts';
 import { PACED_OFF_LOOP } from '../hello.ts';
 import type { Shape } from '../shape.ts';
 import {

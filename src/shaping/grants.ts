@@ -19,7 +19,7 @@ export function exceededSpeed({ speed }: Tab, shape: Shape | undefined): number 
   return way && speed[way];
 }
 
-export class Allowance {
+export class Grants {
   private readonly options: SessionTerms;
   private readonly ownRates: ReadonlyMap<string | undefined, string>;
 
