@@ -7,6 +7,8 @@ import { type Address, formatAddress } from '../../net/address.ts';
 /** The inbound at `--listen`, and the group of the keys that have no port of their own. */
 export const MAIN = 'server';
 
+const OWN_PORT = `${MAIN}:`;
+
 const NOT_FOR_A_NODE = ['intercept', 'manager', 'reportTo', 'user'] as const;
 
 export interface Serving {
@@ -20,7 +22,7 @@ export interface Serving {
 }
 
 /** `port` is a key's own. */
-export const groupOf = (port: number | undefined): string => (port === undefined ? MAIN : `${MAIN}:${port}`);
+export const groupOf = (port: number | undefined): string => (port === undefined ? MAIN : `${OWN_PORT}${port}`);
 
 /** Every inbound that bears the keys with that port of their own, or else those with none. */
 export function keyInbounds(serving: Serving, port?: number): Record<string, LiveInbound> {
@@ -34,7 +36,7 @@ export function keyInbounds(serving: Serving, port?: number): Record<string, Liv
 export function checkAddition(serving: Serving, addition: Config): void {
   const field = NOT_FOR_A_NODE.find((name) => addition[name] !== undefined);
   if (field) throw new ConfigError([field], 'serve does not take this: use winnow run');
-  const isOfOwnPort = (name: string): boolean => name.startsWith(`${MAIN}:`);
+  const isOfOwnPort = (name: string): boolean => name.startsWith(OWN_PORT);
   for (const name of Object.keys(addition.inbounds ?? {})) {
     if (!isOfOwnPort(name) && !Object.hasOwn(keyInbounds(serving), name)) continue;
     throw new ConfigError(['inbounds', name], 'serve has an inbound of that name: choose another');
@@ -43,12 +45,15 @@ export function checkAddition(serving: Serving, addition: Config): void {
   if (index >= 0) throw new ConfigError(['rules', index, 'inbound'], `name the key, or the inbound "${MAIN}"`);
 }
 
-/** The blocks come before every other rule. A rule for the main inbound holds for each way in, or those would evade it. */
+/**
+ * The blocks come before every other rule. A rule for the main inbound holds for each way in and each key's own port,
+ * or those would evade it.
+ */
 export function compose(serving: Serving, ports: Iterable<number>, blocks: Rules, addition: Config): Config {
   const own = [undefined, ...ports].flatMap((port) => Object.entries(keyInbounds(serving, port)));
   const ways = Object.keys(serving.wayInbounds ?? {});
   const rules = (addition.rules ?? []).map((rule) =>
-    rule.inbound?.includes(MAIN) ? { ...rule, inbound: [...rule.inbound, ...ways] } : rule,
+    rule.inbound?.includes(MAIN) ? { ...rule, inbound: [...rule.inbound, ...ways], inboundPrefix: OWN_PORT } : rule,
   );
   return {
     ...addition,

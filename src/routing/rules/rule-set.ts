@@ -75,7 +75,7 @@ function lookUp(resolver: Resolver, name: string, asker: string): Found | Promis
 function concerns(rule: Rule, { network, target: { port }, inbound, key, source }: Question): boolean {
   if (rule.network && rule.network !== network) return false;
   if (rule.ports && !rule.ports.some((range) => range[0] <= port && port <= range[1])) return false;
-  if (rule.inbounds && !rule.inbounds.has(inbound)) return false;
+  if (rule.isInbound && !rule.isInbound(inbound)) return false;
   if (rule.keys && (key === undefined || !rule.keys.has(key))) return false;
   return !rule.sources || rule.sources.has(source);
 }

@@ -18,7 +18,7 @@ type PortRange = readonly [first: number, last: number];
 export interface Rule {
   readonly network: 'tcp' | 'udp' | undefined;
   readonly ports: readonly PortRange[] | undefined;
-  readonly inbounds: ReadonlySet<string> | undefined;
+  readonly isInbound: ((name: string) => boolean) | undefined;
   readonly keys: ReadonlySet<string> | undefined;
   readonly sources: NetworkSet | undefined;
   readonly isProgram: ((program: Program) => boolean) | undefined;
@@ -52,6 +52,10 @@ function countryTest(written: readonly string[], countryOf: CountryOf | undefine
   return (address) => codes.has(countryOf(address));
 }
 
+function inboundTest(names: ReadonlySet<string>, prefix: string | undefined): Rule['isInbound'] {
+  return (name) => names.has(name) || (prefix !== undefined && name.startsWith(prefix));
+}
+
 export async function createRule(
   options: RuleOptions,
   lists: ReadonlyMap<string, List>,
@@ -66,7 +70,7 @@ export async function createRule(
   return {
     network: options.network,
     ports: port && parseEach('port', port, parsePorts),
-    inbounds: inbound && new Set(inbound),
+    isInbound: inbound && inboundTest(new Set(inbound), options.inboundPrefix),
     keys: key && new Set(key),
     sources: source && new NetworkSet(parseEach('source', source, parseNetwork)),
     isProgram: options.program && programTest(options.program),

@@ -40,5 +40,8 @@ export const list = z.strictObject({
   via: z.string().optional().describe('The outbound to fetch it through. Default: the default outbound.'),
 });
 
-export type RuleOptions = z.infer<typeof rule>;
+export type RuleOptions = z.infer<typeof rule> & {
+  /** Not in a config. Widens `inbound` to those that come and go without a reload, by the start of their names. */
+  readonly inboundPrefix?: string;
+};
 export type ListOptions = z.infer<typeof list>;
