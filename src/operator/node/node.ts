@@ -109,6 +109,7 @@ export class Node implements Operator {
     };
     await this.despiteOutage(this.settled());
     await this.options.fleet?.save(this.roster);
+    this.warnOfTwins();
   }
 
   async node(): Promise<NodeReport> {
@@ -166,6 +167,19 @@ export class Node implements Operator {
       if (hasStarted) await this.store.reportNode({ ...(await this.node()), stopped: true });
     } catch (error) {
       this.log.warn('cannot tell the store that the server has stopped', { cause: messageOf(error) });
+    }
+  }
+
+  /** The store refuses such a pair, but cannot know that the main port will move onto a key's own. */
+  private warnOfTwins(): void {
+    const { keys } = this.roster.known();
+    const named = new Map(
+      keys.filter(({ port }) => port === this.address.port).map(({ password, id }) => [password, id]),
+    );
+    for (const { id, port, password } of keys) {
+      if (port !== undefined || !named.has(password)) continue;
+      const pair = { key: named.get(password), other: id };
+      this.log.warn('two keys share a password on the main port, so revoking one leaves it working: rotate one', pair);
     }
   }
 

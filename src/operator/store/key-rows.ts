@@ -1,5 +1,5 @@
 // Keys, and the log of their changes: each key bears the revision that last wrote it, and removals are listed apart.
-import type { Key, Settings } from '../model.ts';
+import type { Key, NodeReport, Settings } from '../model.ts';
 import { insertAll, numberOf, pageOf, type Reader, record, records, type Value, type Writer } from './database.ts';
 import { type Changes, Conflict, type KeyQuery, type NewKey } from './store.ts';
 import { removeUsage } from './usage.ts';
@@ -55,11 +55,32 @@ function columnsOf(key: Key, revision: number): Value[] {
   return [revision, key.id, key.token, key.port ?? 0, key.password, fold(key.name), JSON.stringify(key)];
 }
 
+/** A key without a port, which is stored as 0, is served on the main port of every node. */
+async function portsMeeting(reader: Reader, port: number): Promise<number[]> {
+  const holders = await records<Settings | NodeReport>(
+    reader,
+    'SELECT body FROM settings UNION ALL SELECT body FROM nodes',
+  );
+  const main = new Set(holders.flatMap((holder) => holder.port ?? []));
+  if (port === 0) return [0, ...main];
+  return main.has(port) ? [0, port] : [port];
+}
+
+/** Or revoking one of the two would leave the password working. */
+async function refuseTwin(reader: Reader, { id, port = 0, password }: Key): Promise<void> {
+  const holder = 'SELECT id FROM access_keys WHERE port = ? AND password = ?';
+  const [own] = await reader.query<{ id: string }>(holder, [port, password]);
+  // A pair that a move of the main port has brought together must stay open to change, above all to being disabled.
+  if (own?.id === id) return;
+  for (const each of await portsMeeting(reader, port)) {
+    const [twin] = await reader.query<{ id: string }>(holder, [each, password]);
+    if (twin && twin.id !== id) throw new Conflict('password');
+  }
+}
+
 /** Adds it at the end, or replaces the key of that id in its place. */
 export async function writeKey(writer: Writer, key: Key, revision: number): Promise<Key> {
-  const { id, port = 0, password } = key;
-  const twin = 'SELECT 1 AS n FROM access_keys WHERE port = ? AND password = ? AND id <> ?';
-  if (await numberOf(writer, twin, [port, password, id])) throw new Conflict('password');
+  await refuseTwin(writer, key);
   await writer.run(
     `INSERT INTO access_keys VALUES ((SELECT coalesce(max(place), 0) + 1 FROM access_keys), ?, ?, ?, ?, ?, ?, ?)
       ON CONFLICT (id) DO UPDATE SET revision = excluded.revision, token = excluded.token, port = excluded.port,
