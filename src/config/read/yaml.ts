@@ -18,6 +18,8 @@ import {
 const MAX_LEXEMES = 2 * MAX_VALUES;
 const MAX_EXPANDED_LENGTH = 16 * 1024 * 1024;
 const PLAIN_TAGS = /^tag:yaml\.org,2002:(str|int|float|bool|map|seq|binary)$/;
+/** With either in the environment, the library prints all that it reads, passwords too. */
+const DEBUG_SWITCHES = ['LOG_STREAM', 'LOG_TOKENS'];
 
 const QUOTE = 'put text that holds any of : # , [ ] { } or starts with a sign in quotes';
 const INDENT = `check the indentation, and ${QUOTE}`;
@@ -108,7 +110,7 @@ function toTree(root: yaml.ParsedNode, placeAt: (offset: number) => Place, most 
   return convert(root, 0);
 }
 
-export function parseYaml(text: string, origin: Origin): Node {
+function readDocument(text: string, origin: Origin): Node {
   const placeAt = placesIn(text, origin);
   // The library's check for equal keys takes quadratic time.
   const composer = new yaml.Composer({ schema: 'failsafe', resolveKnownTags: false, merge: false, uniqueKeys: false });
@@ -121,4 +123,14 @@ export function parseYaml(text: string, origin: Origin): Node {
     tree = toTree(contents, placeAt, origin.maxTokens);
   }
   return tree ?? { kind: 'null', place: placeAt(0) };
+}
+
+export function parseYaml(text: string, origin: Origin): Node {
+  const hidden = DEBUG_SWITCHES.filter((name) => process.env[name]).map((name) => [name, process.env[name]] as const);
+  for (const [name] of hidden) delete process.env[name];
+  try {
+    return readDocument(text, origin);
+  } finally {
+    for (const [name, value] of hidden) process.env[name] = value;
+  }
 }
