@@ -14,6 +14,8 @@ test.each([
   ['postgres://localhost/w?host=db.example.com&password=secret', 'db.example.com:5432/w', 'verify-full'],
   ['postgres://db/w?sslmode=disable', 'db:5432/w', 'disable'],
   ['postgres://u:se@cret@[::1]/w', '[::1]:5432/w', 'disable'],
+  ['postgres://localhost/w?ssl=true', 'localhost:5432/w', 'verify-full'],
+  ['postgres://localhost/w?sslrootcert=ca.pem', 'localhost:5432/w', 'verify-full'],
   ['postgres:///w?host=/run/postgresql', '/run/postgresql:5432/w', 'disable'],
 ])('%s is named without its secret, and has TLS unless it is local or says otherwise', (url, place, mode) => {
   vi.stubEnv('PGPORT', '');
@@ -31,6 +33,7 @@ test.each([
   ['postgres://u:secret@db:99999/w', 'host and port'],
   ['postgres://u:secret@db', 'names no database'],
   ['postgres:///w', 'names no host'],
+  ['postgres://u:secret@db/w?host=localhost&host=db', 'host more than once'],
   ['postgres://u:secret@db/w?sslmode=prefer', 'sslmode has to be'],
 ])('"%s" is refused, and not quoted', async (database, cause) => {
   const error = await readDatabase({ database }).catch((thrown) => thrown);

@@ -22,12 +22,17 @@ export function parsePostgresUrl(text: string): PostgresTarget {
     );
   }
   const { searchParams: options, pathname } = url;
+  // The driver takes the last and URLSearchParams the first, so TLS could be decided for the wrong host.
+  const repeated = ['host', 'port', 'sslmode'].find((name) => options.getAll(name).length > 1);
+  if (repeated) throw new UsageError(`the database's URL has ${repeated} more than once`);
   const host = options.get('host') || url.hostname;
   if (!host) throw new UsageError("the database's URL names no host");
   if (pathname.length < 2) throw new UsageError("the database's URL names no database: end it with one, as in /winnow");
 
-  // Every key crosses this connection.
-  const mode = options.get('sslmode') ?? (THIS_MACHINE.test(host) ? 'disable' : 'verify-full');
+  // Every key crosses this connection. The driver lets sslmode overrule its other ways of asking for TLS.
+  const asksForTls =
+    /^(true|1)$/.test(options.get('ssl') ?? '') || options.has('sslrootcert') || options.has('sslcert');
+  const mode = options.get('sslmode') ?? (THIS_MACHINE.test(host) && !asksForTls ? 'disable' : 'verify-full');
   if (!SSL_MODES.includes(mode))
     throw new UsageError(`the database's sslmode has to be one of ${SSL_MODES.join(', ')}`);
   if (mode === 'verify-ca' && !options.has('sslrootcert')) throw new UsageError('sslmode=verify-ca needs sslrootcert');
