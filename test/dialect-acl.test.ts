@@ -15,6 +15,8 @@ const ONLY = '[bypass_all]\n[proxy_list]\n203.0.113.0/24 # a note\n\\.proxied$\n
 const ADDITIONS = '[bypass_list]\n||tree.test\n|exact.test\n';
 const BLOCKING = '[outbound_block_list]\n203.0.113.0/24\n(^|\\.)bad\\.test$\n';
 const ALLOWING = '[outbound_block_all]\n[outbound_allow_list]\n203.0.113.0/24\n||good.test\n';
+const PLAIN = '[bypass_all]\n[proxy_list]\n\\.a\\.test$\n^.*\\.b\\.test$\n(^|\\.)c\\.\n';
+const OPEN_END = '[bypass_list]\n^a\\.test\n';
 
 const read = (program, acl) => translated({ ...FILE, acl: fileWith(acl, 'list.acl') }, PROGRAMS[program]);
 
@@ -24,6 +26,11 @@ test.each([
   ['ss-local', ONLY, { 'a.proxied': 'server', 'near.test': 'server', '203.0.113.9': 'direct', 'far.test': 'direct' }],
   ['ss-local', ADDITIONS, { 'a.tree.test': 'direct', 'exact.test': 'direct', 'a.exact.test': 'server' }],
   ['ss-local', '203.0.113.1\n', { '203.0.113.1': 'direct', '203.0.113.2': 'server' }],
+  ['ss-local', PLAIN, { 'a.test': 'direct', 'x.a.test': 'server' }],
+  ['sslocal', PLAIN, { 'a.test': 'server', 'x.a.test': 'server', 'b.test': 'server', 'c.test': 'server' }],
+  ['ss-local', OPEN_END, { 'a.test': 'direct', 'a.test.far.test': 'direct' }],
+  ['sslocal', OPEN_END, { 'a.test': 'direct', 'a.test.far.test': 'server' }],
+  ['ssserver', '[outbound_block_list]\n\\.bad\\.test$\n', { 'bad.test': 'block', 'notbad.test': 'direct' }],
   ['ss-server', BLOCKING, { 'a.bad.test': 'block', 'near.test': 'block', 'far.test': 'direct' }],
   ['ssserver', ALLOWING, { 'a.good.test': 'direct', 'near.test': 'direct', 'far.test': 'block', '::2': 'block' }],
 ])('%s with %j', async (program, acl, expected) => {

@@ -155,3 +155,26 @@ test.each([
   [clientWith({ disabled: true }), 'a client needs "local_port"'],
   [clientWith({}, { servers: [] }), 'a client needs "server"'],
 ])('%j is refused', async (file, message) => expect(await refusalOf(file)).toContain(message));
+
+test('a port whose UDP belongs on loopback takes no stray datagram at its own address', async () => {
+  const local = { local_address: '0.0.0.0', mode: 'tcp_and_udp', local_udp_port: 1080 };
+  const socksOf = async (more) => (await translated(clientWith({ ...local, ...more }))).config.inbounds.socks;
+  expect((await socksOf({ local_udp_address: '0.0.0.0' })).udpWithoutAssociation).toBe(true);
+  expect((await socksOf({})).udpWithoutAssociation).toBeUndefined();
+  const tunnel = { ...local, protocol: 'tunnel', forward_address: '::1', forward_port: 53 };
+  expect(await refusalOf(clientWith(tunnel))).toContain('local_udp_port: UDP listens elsewhere');
+});
+
+test("the local name server is asked for the server's own name", async () => {
+  const dns = { protocol: 'dns', local_dns_address: '127.0.0.53', remote_dns_address: '127.0.0.54' };
+  const { config } = await translated(clientWith(dns, { servers: [{ ...SERVER, server: 'home.test' }] }));
+  expect(config.inbounds.dns).toMatchObject({
+    servers: [{ via: 'server' }],
+    rules: [{ exactDomain: ['home.test'], servers: [{ url: 'udp://127.0.0.53:53', via: 'direct' }] }],
+  });
+});
+
+test('inbound_udp_allow_fragmentation is known', async () => {
+  const { warnings } = await translated(clientWith({}, { inbound_udp_allow_fragmentation: true }));
+  expect(warnings).toEqual([expect.stringContaining('the kernel decides')]);
+});

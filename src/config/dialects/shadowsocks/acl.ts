@@ -1,6 +1,7 @@
 // ACL files, with the additions of shadowsocks-rust.
 import { parseNetwork } from '../../../net/cidr.ts';
 import { ipFamily } from '../../../net/ip.ts';
+import { writtenName } from '../../../routing/dns/names.ts';
 import type { Place } from '../../read/tree.ts';
 import type { Text } from '../../source.ts';
 import type { Translation } from '../translation.ts';
@@ -52,6 +53,18 @@ function entryOf(line: string, place: Place): AclEntry {
   return { kind: isNetwork ? 'cidr' : 'domainPattern', text: line, place };
 }
 
+/** shadowsocks-rust takes these patterns for a plain name, whether or not they end in `$`. */
+const PLAIN_NAME = /^(?:(\((?:\?:)?\^\|\\\.\)|(?:\^\.[+*])?\\\.)|\^)([\w-]+(?:\\\.[\w-]+)*)(?:\\\.)?(\$?)$/;
+
+/** So `\.a\.org$` holds a.org itself, and `^a\.org` nothing longer. A list that protects keeps the wider reading too. */
+function asRustReads(entry: AclEntry, protects: boolean): AclEntry[] {
+  const [, subdomains, name, end] = (entry.kind === 'domainPattern' && PLAIN_NAME.exec(entry.text)) || [];
+  const text = name && writtenName(name.replaceAll('\\', ''));
+  if (!text) return [entry];
+  const plain: AclEntry = { kind: subdomains ? 'domain' : 'exactDomain', text, place: entry.place };
+  return protects && !end ? [plain, entry] : [plain];
+}
+
 export function parseAcl({ text, origin }: Text, isRust: boolean, into: Translation): Acl {
   const lists = { black: [], white: [], outboundBlock: [], outboundAllow: [] };
   const acl: Acl = { ...lists, whiteListOnly: false, outboundAllowListOnly: false, isRust };
@@ -75,5 +88,10 @@ export function parseAcl({ text, origin }: Text, isRust: boolean, into: Translat
       if (++skipped <= MAX_SKIPPED_SHOWN) into.warn(place, why);
     } else if (line !== '') list.push(into.at(place, () => entryOf(line, place)));
   }
-  return acl;
+  if (!acl.isRust) return acl;
+  const read = (name: ListName): [ListName, AclEntry[]] => [
+    name,
+    acl[name].flatMap((entry) => asRustReads(entry, name === 'white' || name === 'outboundBlock')),
+  ];
+  return { ...acl, ...Object.fromEntries([...new Set(LISTS.values())].map(read)) };
 }

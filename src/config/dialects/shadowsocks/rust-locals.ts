@@ -10,7 +10,7 @@ import type { InboundOptions } from '../../schema.ts';
 import type { Acl } from './acl.ts';
 import { conditionsOf, namesIn } from './acl-rules.ts';
 import { networkOf, seconds } from './fields.ts';
-import { addRemote, dialSocket, type Entry, firstHop, listenSocket } from './rust-servers.ts';
+import { addRemote, dialSocket, type Entry, firstHop, hostOf, listenSocket } from './rust-servers.ts';
 import { loginFile, type RustLocal, type RustSettings } from './rust-settings.ts';
 import { type Services, socksOptions } from './services.ts';
 
@@ -28,7 +28,7 @@ export function localsOf(top: RustSettings): Local[] {
 function addressIn(
   { into }: Services,
   { local, at }: Local,
-  name: 'local' | 'forward' | 'local_dns' | 'remote_dns',
+  name: 'local' | 'local_udp' | 'forward' | 'local_dns' | 'remote_dns',
   defaults: { host?: string; port?: number } = {},
 ): { host: string; port: number } {
   const host = local[`${name}_address`] ?? defaults.host ?? into.refuse(at, `"${name}_address" is missing`);
@@ -57,22 +57,30 @@ function dnsOptions(
   proxy: string,
   direct: string,
   acl: Acl | undefined,
+  serverNames: string[],
 ): Pick<DnsInboundOptions, 'servers' | 'rules'> {
   const remote = [
     { url: `tcp://${formatAddress(addressIn(services, entry, 'remote_dns', { port: 53 }))}`, via: proxy },
   ];
-  if (!acl) return { servers: remote };
-  if (ipFamily(entry.local.local_dns_address ?? '') === 0) {
+  const hasNear = ipFamily(entry.local.local_dns_address ?? '') !== 0;
+  if (!acl && !(hasNear && serverNames.length > 0)) return { servers: remote };
+  if (!hasNear) {
     services.into.refuse([...entry.at, 'local_dns_address'], 'local_dns_address has to be an IP address');
   }
   const near = [{ url: `udp://${formatAddress(addressIn(services, entry, 'local_dns', { port: 53 }))}`, via: direct }];
+  // Where this is the machine's own resolver, the server's name cannot be asked through that server.
+  const own = serverNames.length > 0 ? [{ exactDomain: serverNames, servers: near }] : [];
+  if (!acl) return { servers: remote, rules: own };
   const lists = [[namesIn(acl.white), remote] as const, [namesIn(acl.black), near] as const];
   const hasNetworks = [...acl.white, ...acl.black].some(({ kind }) => kind === 'cidr');
   if (hasNetworks)
     services.into.warn(entry.at, 'names that the ACL does not list are asked of the remote name server alone');
   return {
     servers: acl.whiteListOnly && !hasNetworks ? near : remote,
-    rules: lists.filter(([names]) => names.length > 0).map(([names, servers]) => ({ ...conditionsOf(names), servers })),
+    rules: [
+      ...own,
+      ...lists.filter(([names]) => names.length > 0).map(([names, servers]) => ({ ...conditionsOf(names), servers })),
+    ],
   };
 }
 
@@ -116,6 +124,10 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
   if (servers.length === 0 && !top.online_config)
     into.refuse([], 'a client needs "server", or an entry of "servers" that is not disabled');
   const ways = addWays(services, top, servers);
+  const serverNames = [...new Set(servers.map((each) => hostOf(services, each)))].filter(
+    (host) => ipFamily(host) === 0,
+  );
+  const loopback = top.ipv6_first ? '::1' : '127.0.0.1';
 
   for (const entry of locals) {
     const { local, at } = entry;
@@ -123,9 +135,13 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
     if (protocol === 'tun' || protocol === 'fake-dns') {
       into.refuse([...at, 'protocol'], `${protocol} is not supported`);
     }
-    const address = addressIn(services, entry, 'local', { host: top.ipv6_first ? '::1' : '127.0.0.1' });
+    const address = addressIn(services, entry, 'local', { host: loopback });
     const base = { listen: formatAddress(address), socket: listenSocket(top, address.host) };
     const mode = local.mode ?? (protocol === 'dns' ? 'tcp_and_udp' : top.mode);
+    // Without an address of its own, a port for UDP is on loopback, wherever TCP listens.
+    const hasUdpPort = local.local_udp_port !== undefined && networkOf(mode) !== 'tcp';
+    const udpAt = hasUdpPort ? addressIn(services, entry, 'local_udp', { host: loopback }) : address;
+    const isUdpApart = formatAddress(udpAt) !== base.listen;
     const aclAt = [...(local.acl ? at : []), 'acl'];
     const acl = await services.readAcl(local.acl ?? top.acl, aclAt);
     // What an ACL bypasses needs the mark or the interface too.
@@ -145,7 +161,7 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
         type: 'dns',
         ...base,
         network: networkOf(mode),
-        ...dnsOptions(services, entry, ways.tcp, direct, acl),
+        ...dnsOptions(services, entry, ways.tcp, direct, acl, serverNames),
       };
     } else if (protocol !== 'redir') {
       const logins = await loginsOf(services, entry);
@@ -153,12 +169,15 @@ export async function addLocals(services: Services, top: RustSettings, servers: 
         type: 'proxy',
         ...base,
         ...logins,
-        ...(protocol === 'socks' && socksOptions(mode, Boolean(logins.users))),
+        ...(protocol === 'socks' && socksOptions(mode, Boolean(logins.users) || isUdpApart)),
       };
     }
-    if ((local.local_udp_port ?? address.port) !== address.port) {
+    if (isUdpApart && protocol !== 'http') {
       if (protocol !== 'socks')
-        into.refuse([...at, 'local_udp_port'], 'give UDP an entry of its own, with the mode udp_only');
+        into.refuse(
+          [...at, 'local_udp_port'],
+          'UDP listens elsewhere: give it an entry of its own, with the mode udp_only',
+        );
       into.warn([...at, 'local_udp_port'], 'this has no effect: each SOCKS5 association is told its own port');
     }
     const launchd = 'winnow opens its own sockets';

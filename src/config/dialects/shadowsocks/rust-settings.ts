@@ -22,6 +22,7 @@ const serverFields = {
   outbound_proxy: z.union([z.string(), z.array(z.string())]).optional(),
   outbound_user_cookie: anything,
   outbound_udp_allow_fragmentation: flag,
+  inbound_udp_allow_fragmentation: flag,
   remarks: text,
 };
 

@@ -21,6 +21,7 @@ const UNUSED = {
   udp_mtu: 'datagrams of any size are relayed',
   dns_cache_size: 'winnow sizes its cache',
   outbound_udp_allow_fragmentation: 'the kernel decides',
+  inbound_udp_allow_fragmentation: 'the kernel decides',
   nameserver: 'shadowsocks-rust has the key "dns" for this',
 };
 

@@ -70,10 +70,10 @@ function withFailover(carriers: ServerOptions['carriers']): Pick<ServerOptions, 
 }
 
 /** Neither program asks for an association before it relays a datagram. */
-export function socksOptions(mode: Mode, hasLogin = false): Partial<ProxyInboundOptions> {
+export function socksOptions(mode: Mode, needsAssociation = false): Partial<ProxyInboundOptions> {
   if (mode === undefined || mode === 'tcp_only') return { commands: ['connect'] };
   const commands: ProxyInboundOptions['commands'] = mode === 'udp_only' ? ['associate'] : ['connect', 'associate'];
-  return { commands, udpWithoutAssociation: hasLogin ? undefined : true };
+  return { commands, udpWithoutAssociation: needsAssociation ? undefined : true };
 }
 
 export class Services {
