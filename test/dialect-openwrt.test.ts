@@ -80,3 +80,9 @@ test('a client and a server carry traffic', async () => {
     await started(HOME.replace('8388', port) + local({ local_address: '127.0.0.1', local_port: 0 }), 'ss_local-1'),
   );
 });
+
+test('bind_address wins over local_address, as a flag does', async () => {
+  const sources = { bind_address: '127.0.0.2', local_address: '127.0.0.3' };
+  const { config } = await translated(section('ss_server', { server_port: 9001, ...KEY, ...sources }));
+  expect(config.outbounds.out.socket.sourceIpv4).toBe('127.0.0.2');
+});

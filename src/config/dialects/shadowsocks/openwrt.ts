@@ -140,7 +140,7 @@ export async function translateOpenwrt(tree: Node, context: DialectContext): Pro
 
   for (const name of named('ss_server')) {
     const { bind_address, ...settings } = read(SECTIONS.ss_server, name);
-    const section = { settings: { local_address: bind_address, ...settings }, at: [name] };
+    const section = { settings: { ...settings, local_address: bind_address ?? settings.local_address }, at: [name] };
     programs.push(section);
     await addServer(services, section, 'server', true);
   }
