@@ -104,6 +104,15 @@ describe('access keys', () => {
   const either = (...options) => ({ $type: 'first-supported', options });
   const unknown = { $type: 'pigeon', url: 'wss://a.test/hunter2' };
 
+  test('a plain server never stands in for the transport or the endpoint beside it', async () => {
+    const hidden = ss({ $type: 'websocket', url: 'wss://b.test/path' });
+    for (const plain of [entry, { servers: [entry] }]) {
+      const { config } = await translated({ ...plain, transport: hidden });
+      expect(Object.values(config.outbounds)).toMatchObject([{ server: 'b.test:443' }]);
+    }
+    expect(await refusalOf({ transport: { ...hidden, ...entry } })).toContain('unknown key "server"');
+  });
+
   async function clientOf(content) {
     const { config } = await translated(content);
     return { proxy: (await start({ ...config, inbounds: { proxy: PROXY } })).address('proxy') };

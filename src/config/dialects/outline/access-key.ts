@@ -75,6 +75,12 @@ function readWays(translation: Translation, trust: Trust): Ways {
   const error = root.kind === 'map' ? root.entries.get('error')?.value : undefined;
   if (error && error.kind !== 'null') throw new ProviderError(error);
 
+  const transport = new Transport(translation, servers);
+  // As in Outline it wins over a plain server beside it, which lacks its disguise.
+  if (hasAnyKey(root, 'transport')) {
+    translation.decode(tunnel);
+    return transport.read(['transport']);
+  }
   if (root.kind === 'list' || hasAnyKey(root, 'servers')) {
     const [at, entries] =
       root.kind === 'list' ? [[], translation.decode(list)] : [['servers'], translation.decode(sip008).servers];
@@ -82,14 +88,10 @@ function readWays(translation: Translation, trust: Trust): Ways {
     const name = readList(translation, servers, paths, trust);
     return { tcp: name, udp: name };
   }
-  const transport = new Transport(translation, servers);
-  if (hasAnyKey(root, 'server', 'endpoint', '$type') || (root.kind === 'scalar' && IS_LINK.test(root.text)))
-    return transport.read([]);
-  if (!hasAnyKey(root, 'transport')) {
+  if (!hasAnyKey(root, 'server', 'endpoint', '$type') && !(root.kind === 'scalar' && IS_LINK.test(root.text))) {
     translation.refuse(root.place, 'this is no access key: it holds no ss:// link, "server", "servers" or "transport"');
   }
-  translation.decode(tunnel);
-  return transport.read(['transport']);
+  return transport.read([]);
 }
 
 /** A link is not read as YAML, to which a space and a # in it would start a comment. */

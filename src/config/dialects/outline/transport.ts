@@ -140,7 +140,7 @@ export class Transport {
   private server(path: ConfigPath, network: Network): Server {
     const node = this.nodeAt(path);
     if (node?.kind === 'scalar') return this.servers.fromLink(node.text, path);
-    if (hasAnyKey(node, 'server')) return this.servers.fromEntry(path);
+    if (hasAnyKey(node, 'server') && !hasAnyKey(node, 'endpoint')) return this.servers.fromEntry(path);
     const { endpoint, address, cipher, secret, prefix } = this.translation.decode(shadowsocks, 'error', path);
     if (!endpoint && !address) this.translation.refuse(path, '"endpoint" is missing');
     if (endpoint && address) this.translation.refuse(path, 'keep one of "endpoint" and "address"');
