@@ -78,6 +78,12 @@ test('the last matching line of the ACL decides about a target', async () => {
   expect([(await app.rest()).length, banned.connections.length]).toEqual([0, 0]);
 });
 
+test('the ACL takes an IPv6 address that starts with ::', async () => {
+  const { config } = await translated({ ...serverFile(linkOf(SEALED)), ...aclOf('::1 1', '::ffff:10.0.0.1 1') });
+  expect(config.inbounds.server.limits).toEqual({ ban: ['::1/128', '10.0.0.1/32'] });
+  expect(config.rules).toEqual([{ cidr: ['10.0.0.1/32', '::1/128'], use: 'block' }]);
+});
+
 test('an empty ACL is refused', async () => {
   expect(await refusalOf({ ...serverFile(linkOf(SEALED)), ...aclOf() })).toContain('this ACL is empty');
 });

@@ -18,9 +18,10 @@ export interface Speeds {
 
 export const UNLIMITED: Speeds = { up: Infinity, down: Infinity };
 
-/** With neither a name nor a network, it holds for any host. The format cannot spell an IPv6 address. */
+/** With no name, network or IPv6 address, it holds for any host. */
 interface Line extends Speeds {
   readonly name?: string;
+  readonly ipv6?: string;
   readonly network?: { readonly first: number; readonly bits: number };
   readonly port?: number;
   readonly isBan: boolean;
@@ -36,8 +37,13 @@ function parseSpeed(text = '-'): number {
 
 function parseLine(text: string): Line {
   const [address = '', ban = '0', up, down] = text.split(/\s+/);
-  const [, host, mask, port = '*'] = /^([^:/]+)(?:\/(\d+))?(?::([^:]+))?$/.exec(address) ?? [];
-  const isIpv4 = ipFamily(host ?? '') === 4;
+  // A colon parts the port from the host unless it comes first, so only such IPv6 addresses as ::1 can be spelled.
+  const [, host, mask, port = '*'] =
+    address.startsWith('::') && ipFamily(address) === 6
+      ? [address, parseHost(address)]
+      : (/^([^:/]+)(?:\/(\d+))?(?::([^:]+))?$/.exec(address) ?? []);
+  const family = ipFamily(host ?? '');
+  const isIpv4 = family === 4;
   if (host === undefined || (mask !== undefined && (!isIpv4 || Number(mask) > 32))) {
     throw new UsageError(`"${address}" is not a name, an IPv4 address or network, or *, with an optional port`);
   }
@@ -45,7 +51,8 @@ function parseLine(text: string): Line {
   const bits = Number(mask ?? 32);
   const value = isIpv4 ? (ipBytes(host) as Buffer).readUInt32BE() : 0;
   return {
-    name: isIpv4 || host === '*' ? undefined : parseHost(host),
+    name: family !== 0 || host === '*' ? undefined : parseHost(host),
+    ipv6: family === 6 ? `${host}/128` : undefined,
     network: isIpv4 ? { first: value - (value % 2 ** (32 - bits)), bits } : undefined,
     port: port === '*' ? undefined : parsePort(port),
     isBan: ban === '1',
@@ -81,13 +88,23 @@ interface Branch {
   halves?: [Branch, Branch];
 }
 
-/** Networks that do not overlap, each with its line. A line with a port would be about the client's own, and is left out. */
+/**
+ * Networks, each with its line. None overlap, except that all of IPv6 follows its single addresses.
+ * A line with a port would be about the client's own, and is left out.
+ */
 function clientNetworks(lines: readonly Line[]): [cidr: string, line: Line][] {
   const root: Branch = {};
-  const found: [string, Line][] = [];
+  const ipv6 = new Map<string, Line>();
   for (const line of lines) {
     if (line.name !== undefined || line.port !== undefined) continue;
-    if (!line.network) found[0] = ['::/0', line];
+    if (line.ipv6) {
+      ipv6.set(line.ipv6, line);
+      continue;
+    }
+    if (!line.network) {
+      ipv6.clear();
+      ipv6.set('::/0', line);
+    }
     const { first = 0, bits = 0 } = line.network ?? {};
     let branch = root;
     for (let depth = 0; depth < bits; depth++) {
@@ -96,6 +113,7 @@ function clientNetworks(lines: readonly Line[]): [cidr: string, line: Line][] {
     }
     Object.assign(branch, { line, halves: undefined });
   }
+  const found = [...ipv6].reverse();
   function walk({ line, halves }: Branch, first: number, bits: number): void {
     if (halves) for (const [index, half] of halves.entries()) walk(half, first + index * 2 ** (31 - bits), bits + 1);
     else if (line) found.push([cidrOf(first, bits), line]);
@@ -108,10 +126,10 @@ function clientNetworks(lines: readonly Line[]): [cidr: string, line: Line][] {
 function targetRules(lines: readonly Line[], useOf: (line: Line) => string): RuleOptions[] {
   const rules: RuleOptions[] = [];
   for (const line of lines.toReversed()) {
-    const { name, network, port } = line;
+    const { name, network, ipv6, port } = line;
     const [use, last] = [useOf(line), rules.at(-1)];
-    const kind = network ? 'cidr' : 'exactDomain';
-    const host = network ? cidrOf(network.first, network.bits) : name;
+    const kind = network || ipv6 ? 'cidr' : 'exactDomain';
+    const host = network ? cidrOf(network.first, network.bits) : (ipv6 ?? name);
     if (host !== undefined && last?.use === use && last.port?.[0] === port && last[kind]?.push(host)) continue;
     rules.push({ ...(host !== undefined && { [kind]: [host] }), port: port === undefined ? undefined : [port], use });
     if (host === undefined && port === undefined) break;
