@@ -77,6 +77,14 @@ test('a blocked domain is refused, and its address is not', async () => {
   await expectPing(await socks5Connect(proxy, echo));
 });
 
+test('a block list before the command and one after it both hold', async () => {
+  const [first, second] = [fileOf('a.test'), fileOf('b.test')];
+  const line = `--blockDomainList ${first} server -l ${ANY} -p x --blockDomainList ${second}`;
+  const { lists, rules } = await brookConfig(words(line));
+  expect(rules).toMatchObject([{ use: 'block' }]);
+  expect(rules[0].list.map((name) => lists[name].file)).toEqual([first, second]);
+});
+
 test('dnsserveroverbrook asks, bypasses, blocks and drops', async () => {
   const far = await nameServer(zone({ 'a.test': ['192.0.2.1', '2001:db8::1'] }));
   const near = await nameServer(zone({ 'b.test': ['192.0.2.2'] }));

@@ -129,15 +129,16 @@ function relay(draft: Draft): void {
 
 function dnsServer(draft: Draft): void {
   const { given } = draft;
-  const [blocked, bypassed] = [draft.list('blockDomainList'), draft.list('bypassDomainList')];
+  const blocked = draft.lists('blockDomainList');
+  const bypassed = draft.lists('bypassDomainList', given.all('bypassDomainList').slice(-1));
   const bypass = (): string => draft.nameServer('dnsForBypass', '223.5.5.5:53');
   draft.listen('dns', 'listen', {
     type: 'dns',
     listen: given.required('listen'),
     servers: [draft.nameServer('dns', '8.8.8.8:53')],
     rules: [
-      ...(blocked ? [{ list: [blocked], block: true as const }] : []),
-      ...(bypassed ? [{ list: [bypassed], servers: [{ url: bypass(), via: draft.ground }] }] : []),
+      ...(blocked.length > 0 ? [{ list: blocked, block: true as const }] : []),
+      ...(bypassed.length > 0 ? [{ list: bypassed, servers: [{ url: bypass(), via: draft.ground }] }] : []),
     ],
     drop: (['A', 'AAAA'] as const).filter((type) => given.isOn(`disable${type}`)),
   });

@@ -43,15 +43,16 @@ export class Draft {
     this.server = { flag, options };
   }
 
-  /** The name of the list that this flag gives, if it does. */
-  list(flag: string): string | undefined {
-    const text = this.given.text(flag);
-    if (text === undefined) return undefined;
+  /** The names of the lists that this flag gives. Brook keeps to one before the command and one after it. */
+  lists(flag: string, texts = this.given.all(flag)): string[] {
     const refresh = this.given.seconds('blockListUpdateInterval');
-    const source = /^https?:\/\//i.test(text) ? { url: text, refresh } : { file: resolve(text) };
-    this.config.lists = { ...this.config.lists, [flag]: source };
-    this.trace(['lists', flag], flag);
-    return flag;
+    return texts.map((text, index) => {
+      const name = index === 0 ? flag : `${flag}-${index + 1}`;
+      const source = /^https?:\/\//i.test(text) ? { url: text, refresh } : { file: resolve(text) };
+      this.config.lists = { ...this.config.lists, [name]: source };
+      this.trace(['lists', name], flag);
+      return name;
+    });
   }
 
   /** In the URL of a DoH server, `address` says where it is, so that finding it needs no name server. */
@@ -122,11 +123,11 @@ export class Draft {
 
   private addBlocks(): void {
     const { given, config } = this;
-    const domains = this.list('blockDomainList');
-    const networks = [this.list('blockCIDR4List'), this.list('blockCIDR6List')].filter((name) => name !== undefined);
+    const domains = this.lists('blockDomainList');
+    const networks = [...this.lists('blockCIDR4List'), ...this.lists('blockCIDR6List')];
     const country = given.all('blockGeoIP').flatMap((codes) => codes.split(','));
     config.rules = [
-      ...(domains ? [{ list: [domains] }] : []),
+      ...(domains.length > 0 ? [{ list: domains }] : []),
       ...(networks.length > 0 ? [{ list: networks, resolve: true }] : []),
       ...(country.length > 0 ? [{ country, resolve: true }] : []),
     ].map((rule) => ({ ...rule, use: 'block' }));
