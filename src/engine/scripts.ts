@@ -42,6 +42,10 @@ async function checked({ module, outbounds }: Loaded): Promise<Record<string, Ou
   const { value, paths } = decoded;
   const all = Object.values(value.outbounds ?? {}).filter((options) => typeof options === 'object');
   if (paths.length > 0) throw refusal('only an outbound in the config can name a file');
+  // That would be a way out of the sandbox. A link's plugin is held to `allowPlugins` later.
+  if (all.some((options) => 'carriers' in options && options.carriers?.some(({ type }) => type === 'plugin'))) {
+    throw refusal('only an outbound in the config can name a program');
+  }
   // It changes the target after the policy has judged it.
   if (all.some((options) => 'rewrite' in options)) throw refusal('only an outbound in the config can have "rewrite"');
   return value.outbounds ?? {};

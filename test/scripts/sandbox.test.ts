@@ -95,8 +95,13 @@ test.each([
     /only an outbound in the config/,
   ],
   ['export const defineOutbounds = () => ({ a: { link: "socks5://a:1", shape: "a.yaml" } });', /can name a file/],
+  [
+    'export const defineOutbounds = () => ({ a: { link: "socks5://a:1", carriers: [{ type: "plugin", program: "no-such" }] } });',
+    /can name a program/,
+  ],
 ])('%j does not load', async (source, message) => {
-  await expect(hooksOf(source)).rejects.toThrow(message);
+  // A failure would print the hooks, and with them all of the sandbox's memory.
+  await expect(hooksOf(source).then(() => 'loaded')).rejects.toThrow(message);
 });
 
 test.each(['utf8', 'utf16le'])('a file in %s with a byte-order mark and CRLF keeps its lines', async (encoding) => {
