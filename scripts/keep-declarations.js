@@ -13,7 +13,8 @@ export function keepDeclarations(root) {
     for (const [, name] of readFileSync(file, 'utf8').matchAll(
       /^(?!\s*(?:\/?\*|\/\/)).*?(?:from |import\()['"]([^'"]+)/gm,
     )) {
-      if (name.startsWith('./')) kept.add(join(dirname(file), name.replace(/\.ts$/, '.d.ts')));
+      const path = join(dirname(file), name.replace(/\.ts$/, '.d.ts'));
+      if (name.startsWith('.') && path.startsWith(join(dist, 'library', '/'))) kept.add(path);
       else if (!name.startsWith('node:')) throw new Error(`${relative(root, file)} makes the types of ${name} public`);
     }
   }
