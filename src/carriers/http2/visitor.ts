@@ -26,7 +26,8 @@ export function decline(request: ServerHttp2Stream, bodies: Stream, status: numb
 /** `site` is a connection for this request alone. */
 export function askSite(request: ServerHttp2Stream, headers: IncomingHttpHeaders, bodies: Stream, site: Stream): void {
   const { ':method': method, ':path': path, ':authority': host = headers.host } = headers as Record<string, string>;
-  const fields = { host: host ?? '', ...passedOn(headers) };
+  // `:authority` wins over a Host field (RFC 9113, section 8.3.1).
+  const fields = Object.assign({ host: '' }, passedOn(headers), { host: host ?? '' });
   if (!request.endAfterHeaders && !headers['content-length']) Object.assign(fields, { 'transfer-encoding': 'chunked' });
   const visitor = toDuplex(bodies).on('error', () => site.abort());
   const socket = toDuplex(site).on('error', () => {});
@@ -56,8 +57,8 @@ export function askSite(request: ServerHttp2Stream, headers: IncomingHttpHeaders
     });
     asked.on('error', () => {});
     asked.on('close', () => (isAnswered ? visitor.unpipe(asked).resume() : fail(502)));
-    // A site may answer before any of the body has come.
-    asked.flushHeaders();
+    // A site may answer before any of the body has come. flushHeaders() would re-encode header bytes above 127.
+    asked.write(Buffer.alloc(0));
     visitor.pipe(asked);
   } catch {
     fail(400);

@@ -15,13 +15,15 @@ export interface Head {
   readonly fields: Field[];
 }
 
-/** Lines may end in a bare LF, as they do when typed by hand. */
+/** Lines may end in a bare LF, as they do when typed by hand. Only a response may fold one (RFC 9112, section 5.2). */
 export function readHead(bytes: Buffer): Parsed<Head> | undefined {
   const crlf = bytes.indexOf('\n\r\n');
   const lf = bytes.subarray(0, crlf < 0 ? bytes.length : crlf + 1).indexOf('\n\n');
   if (crlf < 0 && lf < 0) return undefined;
   const end = lf < 0 ? crlf + 3 : lf + 2;
-  const [line = '', ...lines] = bytes.toString('latin1', 0, end).split(/\r?\n/).slice(0, -2);
+  const sent = bytes.toString('latin1', 0, end);
+  const unfolded = sent.startsWith('HTTP/') ? sent.replace(/\r?\n[ \t]+/g, ' ') : sent;
+  const [line = '', ...lines] = unfolded.split(/\r?\n/).slice(0, -2);
   const fields = lines.map((text): Field => {
     const [, name, value] = /^([\w!#$%&'*+.^`|~-]+):(.*)$/.exec(text) ?? [];
     if (name === undefined || value === undefined) throw new NetError('EPROTO', 'a header line is malformed');

@@ -41,6 +41,8 @@ class Connection {
   private queue = Promise.resolve();
   /** Requests that are being served or wait for their turn. */
   private pending = 0;
+  /** The latest request, until its turn comes. */
+  private waiting: IncomingMessage | undefined;
 
   constructor(client: Client, socket: Duplex) {
     this.client = client;
@@ -50,7 +52,16 @@ class Connection {
   }
 
   onRequest(request: IncomingMessage, response: ServerResponse): void {
-    this.enqueue(() => this.serveRequest(request, response));
+    if (request.httpVersion === '1.0') {
+      // HTTP/1.0 has no chunks, whatever its headers say (RFC 9112, section 6.1).
+      response.useChunkedEncodingByDefault = false;
+      if (request.headers['transfer-encoding']) response.shouldKeepAlive = false;
+    }
+    this.waiting = request;
+    this.enqueue(() => {
+      if (this.waiting === request) this.waiting = undefined;
+      return this.serveRequest(request, response);
+    });
   }
 
   onConnect(request: IncomingMessage, early: Buffer): void {
@@ -64,7 +75,9 @@ class Connection {
   }
 
   onMalformed(error: Error): void {
-    if (this.pending > 0) this.socket.destroy(error);
+    // A refusal must not mix with a response, or pass for that of an earlier request.
+    const mayAnswer = this.pending === 0 || (this.pending === 1 && this.waiting?.complete === false);
+    if (!mayAnswer) this.socket.destroy(error);
     else if (this.socket.writable) {
       this.socket.end(encodeRefusal(codeOf(error) === 'HPE_HEADER_OVERFLOW' ? HEAD_TOO_LONG : MALFORMED));
     }
