@@ -146,3 +146,6 @@ export type Encoding = 'utf8' | 'latin1' | 'hex' | 'base64' | 'base64url';
 declare global {
   const winnow: Helpers;
 }
+
+// biome-ignore lint/complexity/noUselessEmptyExport: without it, a declaration file exports its private types too
+export {};
