@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs a command under another major version of Node.js: with-node.sh 24 npm test
-# That Node.js is fetched once, from conda-forge if there is micromamba, and otherwise from the npm registry.
+# That Node.js is fetched once, from conda-forge if micromamba can, and otherwise from the npm registry.
 set -euo pipefail
 
 [[ ${1:-} =~ ^[0-9]+$ && $# -ge 2 ]] || { echo 'usage: with-node.sh MAJOR COMMAND...' >&2; exit 2; }
@@ -12,8 +12,8 @@ folder=$(realpath "$cache")/node-$major
 # `path` holds nothing but node, so that npm, openssl and the rest stay the machine's own.
 if [[ ! -x $folder/path/node ]]; then
   rm -rf "$folder"
-  if command -v micromamba >/dev/null; then
-    micromamba create --quiet --yes --prefix "$folder" --override-channels --channel conda-forge "nodejs=$major" >&2
+  if command -v micromamba >/dev/null &&
+    micromamba create --quiet --yes --prefix "$folder" --override-channels --channel conda-forge "nodejs=$major" >&2; then
     program=$folder/bin/node
   else
     package=$(node -p '`node-${process.platform}-${process.arch}`')
