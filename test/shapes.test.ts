@@ -14,10 +14,15 @@ function profile(text) {
   return path;
 }
 
+/** A tap that has fallen behind fills Node's buffer, and so cuts where the sender did not. */
+const FULL_READ_BYTES = 65_536;
+
 /** The reads that do not end where a cell of the repeating `pattern` does. */
 function strays(reads, pattern) {
   const ends = new Set(pattern.map((_, index) => sum(pattern.slice(0, index))));
-  return reads.filter((_, index) => !ends.has(sum(reads.slice(0, index + 1)) % sum(pattern)));
+  return reads.filter(
+    (size, index) => size < FULL_READ_BYTES && !ends.has(sum(reads.slice(0, index + 1)) % sum(pattern)),
+  );
 }
 
 async function echoThrough(proxy, size) {
