@@ -120,7 +120,8 @@ export async function runStored(folder, env, server) {
   const run = spawnCli(['run', join(folder, 'config.json'), '--data', join(folder, 'client')], {
     env: { ...env, ...variables },
   });
-  await run.until(() => run.stderr.includes(' running '));
+  const { inbounds } = JSON.parse(readFileSync(join(folder, 'config.json'), 'utf8'));
+  await run.until(() => Object.keys(inbounds).every((name) => run.stderr.includes(` listening inbound=${name} `)));
   return run;
 }
 
