@@ -16,7 +16,7 @@ export const eventually = (assertion, timeout = 10_000) => vi.waitFor(assertion,
 
 export function tempFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'winnow-test-'));
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true, maxRetries: 5 }));
   return folder;
 }
 

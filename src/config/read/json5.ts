@@ -30,11 +30,12 @@ export function parseJson5(text: string, origin: Origin): Node {
 
   let body: ValueNode;
   try {
-    body = parse(text, { mode: 'json5' }).body;
+    // The library never returns from a text that ends inside an escape.
+    body = parse(`${text}\n`, { mode: 'json5' }).body;
   } catch (error) {
     const { offset = 0 } = error as { offset?: number };
     const advice = 'not valid JSON5: a comma, quote or bracket is missing here or before';
-    fail(placeAt(offset), error instanceof RangeError ? TOO_DEEP : advice);
+    fail(placeAt(Math.min(offset, text.length)), error instanceof RangeError ? TOO_DEEP : advice);
   }
   return convert(body, 0);
 }
